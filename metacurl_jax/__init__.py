@@ -1,0 +1,1 @@
+"""Online concave-utility reinforcement learning in a changing world."""
