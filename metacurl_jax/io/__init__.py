@@ -1,0 +1,13 @@
+"""Readers for charging logs and price files, as operators and exchanges export them. Needs the `cli` extra."""
+
+from metacurl_jax._extras import require
+
+require("pandas", "cli")
+require("charset_normalizer", "cli")
+
+from metacurl_jax.io.clock import Clock  # noqa: E402
+from metacurl_jax.io.log import Log, read_log  # noqa: E402
+from metacurl_jax.io.prices import Prices, read_prices  # noqa: E402
+from metacurl_jax.io.table import InputError, Spelling  # noqa: E402
+
+__all__ = ["Clock", "InputError", "Log", "Prices", "Spelling", "read_log", "read_prices"]

@@ -1,0 +1,123 @@
+"""Price files in their many layouts, and the clock that they show."""
+
+import datetime as dt
+import random
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pytest
+
+from metacurl_jax.io import Clock, InputError, Spelling, read_prices
+from tests.ev_files import HOUR, OSLO, hourly_prices, local, price_text, table, write
+
+ROWS = hourly_prices("2023-10-27", days=4)  # They span the end of daylight saving.
+TEXT = price_text(ROWS)
+SHUFFLED = random.Random(0).sample(ROWS, len(ROWS))
+QUARTERS = [(hour + i * HOUR / 4, price) for hour, price in ROWS for i in range(4)]
+ZONED = {"timezone": "Europe/Oslo"}
+
+
+def on_the_wall(rows):
+    return table(["time", "price"], [(local(hour), price) for hour, price in rows])
+
+
+def interval(hour):
+    return " - ".join(local(instant, "%d.%m.%Y %H:%M") for instant in (hour, hour + HOUR))
+
+
+ZONES = table(["time", "Price Area", "EUR/MWh"], [(h, z, p + i) for h, p in ROWS for i, z in enumerate(["NO1", "NO2"])])
+CURRENCIES = table(["time", "SpotPriceDKK", "SpotPriceEUR"], [(hour, 7 * price, price) for hour, price in ROWS])
+SAME = {
+    "utc beside local": (TEXT, {}),
+    "time column named": (TEXT, {"time_column": "hour local"}),
+    "shuffled": (price_text(SHUFFLED), {}),
+    "repeated rows": (price_text(ROWS + ROWS[:30]), {}),
+    "decimal commas": (TEXT.replace(",", ";").replace(".", ",").encode("utf-16"), {}),
+    "quarters": (price_text(QUARTERS), {}),
+    "uneven quarters": (price_text([(t, round(p + (t.minute - 22.5) / 5, 2)) for t, p in QUARTERS]), {}),
+    "hours then quarters": (price_text(ROWS[:30] + QUARTERS[120:]), {}),
+    "quarters then hours": (price_text(QUARTERS[:120] + ROWS[30:]), {}),
+    "local offsets": (table(["time", "price"], [(hour.astimezone(OSLO), price) for hour, price in SHUFFLED]), {}),
+    "local only": (on_the_wall(ROWS), ZONED),
+    "local only, newest first": (on_the_wall(ROWS[::-1]), ZONED),
+    "local quarters": (on_the_wall(QUARTERS), ZONED),
+    "intervals": (table(["MTU (CET/CEST)", "Day-ahead Price [EUR/MWh]"], [(interval(h), p) for h, p in ROWS]), ZONED),
+    "start and end": (table(["from", "to", "value"], [(h, h + HOUR, p) for h, p in ROWS]), ZONED),
+    "date beside hour": (table(["Date", "Hour", "Price"], [(local(h, "%F,%R"), p) for h, p in ROWS]), ZONED),
+    "per kwh": (table(["time", "EUR/kWh"], [(h, f"{p / 1000:.5f}") for h, p in ROWS]), ZONED),
+    "one of two zones": (ZONES, ZONED | {"price_zone": "no1"}),
+    "one of two currencies": (CURRENCIES, ZONED | {"price_column": "spotpriceeur"}),
+}
+
+
+def hourly(prices):
+    return prices.hourly(int(ROWS[0][0].timestamp()), len(ROWS))
+
+
+@pytest.mark.parametrize("variant", SAME)
+def test_every_layout_gives_the_same_hours_and_clock(tmp_path, variant):
+    text, options = SAME[variant]
+    prices = read_prices(write(tmp_path, "prices.csv", text), **options)
+    np.testing.assert_array_equal(hourly(prices), [price for _, price in ROWS])
+    instants = np.array([hour.timestamp() for hour, _ in ROWS])
+    assert list(prices.clock.wall(instants) - instants) == [h.astimezone(OSLO).utcoffset().seconds for h, _ in ROWS]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (CURRENCIES, ZONED, "line 1: .*'SpotPriceDKK', 'SpotPriceEUR'; choose one with --price-column"),
+        (CURRENCIES, ZONED | {"price_column": "NOK"}, "line 1: --price-column 'NOK' is not one of"),
+        (ZONES, ZONED, "line 1: .*'NO1', 'NO2'; choose one with --price-zone"),
+        (ZONES, ZONED | {"price_zone": "SE3"}, "line 1: no row has --price-zone 'SE3'; the zones are 'NO1', 'NO2'"),
+        (ZONES.replace("Price Area", "x"), ZONED, "line 3: .*another price on line 2.*--price-zone"),
+        (on_the_wall(ROWS), {}, "line 53: '2023-10-29 02:00' has another price on line 52.*--timezone"),
+        (on_the_wall(SHUFFLED), ZONED, r"line \d+: '2023-10-29 02:00' comes twice.*--time-column"),
+        (table(["time", "price"], ROWS), {}, "line 2: .*--timezone"),
+        ("time,price\n2023-03-26 02:00,1\n2023-03-26 03:00,2\n", ZONED, "line 2: .*does not exist.*--timezone"),
+        (TEXT + "2023-11-05 00:00,2023-11-05 01:00,free\n", {}, "line 98: 'free' is not a readable price"),
+        ("time\tprice\n2023-01-01 00:00\t1,234\n", {}, "line 2: .*'1,234'.*--decimal"),
+    ],
+    ids=range(11),
+)
+def test_what_is_ambiguous_is_refused_with_its_flag(tmp_path, text, options, message):
+    with pytest.raises(InputError, match=rf"prices\.csv, {message}"):
+        read_prices(write(tmp_path, "prices.csv", text), **options)
+
+
+@pytest.mark.parametrize(("mark", "value"), [(",", 1.234), (".", 1234)])
+def test_the_decimal_flag_settles_the_mark(tmp_path, mark, value):
+    path = write(tmp_path, "prices.csv", "time\tprice\n2023-01-01 00:00\t1,234\n")
+    assert read_prices(path, spelling=Spelling(decimal=mark)).value[0] == value
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [ROWS[:9] + ROWS[10:], [*ROWS[:9], (ROWS[9][0], "NA"), *ROWS[10:]], QUARTERS[:37] + QUARTERS[38:]],
+    ids=["no row", "no value", "no quarter"],
+)
+def test_a_gap_is_not_filled(tmp_path, rows):
+    assert list(np.flatnonzero(np.isnan(hourly(read_prices(write(tmp_path, "p.csv", price_text(rows))))))) == [9]
+
+
+def test_small_prices_without_a_unit_are_pointed_out(tmp_path):
+    path = write(tmp_path, "prices.csv", "time,price\n2023-01-01 00:00,0.05\n")
+    assert "--price-unit" in read_prices(path).notes[0]
+    assert read_prices(path, price_unit="kWh").value[0] == 50
+
+
+@pytest.mark.parametrize("zone", ["Europe/Oslo", "America/St_Johns", "Australia/Sydney", "Asia/Kolkata", "UTC"])
+def test_a_zones_clock_agrees_with_the_standard_library(zone):
+    instants = np.arange(1_672_531_200, 1_704_067_200, 1800)
+    shown = [dt.datetime.fromtimestamp(instant, ZoneInfo(zone)) for instant in instants.tolist()]
+    clock = Clock.of_zone(zone)
+    wall = clock.wall(instants)
+    np.testing.assert_array_equal(wall - instants, [time.utcoffset().total_seconds() for time in shown])
+    back = np.where([time.fold for time in shown], clock.instants(wall, second=True), clock.instants(wall))
+    np.testing.assert_array_equal(back, instants)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Olso", "Europe", "../x"])
+def test_an_unknown_zone_is_refused(zone):
+    with pytest.raises(InputError, match="--timezone"):
+        Clock.of_zone(zone)
