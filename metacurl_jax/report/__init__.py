@@ -1,0 +1,28 @@
+"""Plots, and one self-contained HTML page to hold them. Needs the `cli` extra.
+
+Every plot takes plain arrays and an optional matplotlib `ax`, and returns the axes that it drew on.
+"""
+
+from metacurl_jax._extras import require
+
+require("matplotlib", "cli")
+
+from metacurl_jax.report.charging import plot_daily_load, plot_price_against_peak, plot_savings  # noqa: E402
+from metacurl_jax.report.experts import plot_noise, plot_weights_by_age, plot_weights_by_rate  # noqa: E402
+from metacurl_jax.report.page import Headline, Plot, Section, Table, new_axes, render_page, write_page  # noqa: E402
+
+__all__ = [
+    "Headline",
+    "Plot",
+    "Section",
+    "Table",
+    "new_axes",
+    "plot_daily_load",
+    "plot_noise",
+    "plot_price_against_peak",
+    "plot_savings",
+    "plot_weights_by_age",
+    "plot_weights_by_rate",
+    "render_page",
+    "write_page",
+]

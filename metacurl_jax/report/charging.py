@@ -1,0 +1,84 @@
+"""Plots of a charging backtest. Each takes a mapping from a strategy's name to its figures."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib import dates as mdates
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from metacurl_jax.report.page import new_axes
+
+_COLOURS = {"on arrival": "#6b7480", "timer": "#d9772b", "learner": "#1565c0"}
+
+
+def plot_daily_load(loads: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+    """Draw each strategy's mean load from noon to noon, in a band from the 10th to the 90th percentile of days.
+
+    Args:
+        loads: kW, [days, 24] or [24].
+    """
+    ax = new_axes(ax)
+    for name, load in loads.items():
+        days = np.atleast_2d(np.asarray(load, float))
+        edges = np.arange(days.shape[1] + 1)
+        mean = ax.stairs(days.mean(axis=0), edges, baseline=None, label=name, color=_COLOURS.get(name), linewidth=2)
+        low, high = np.percentile(days, [10, 90], axis=0)
+        ax.stairs(high, edges, baseline=low, fill=True, color=mean.get_edgecolor(), alpha=0.13, linewidth=0)
+    label_hours(ax)
+    ax.set(ylabel="load, kW", xlim=(0, 24), ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_savings(dates: ArrayLike, savings: Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Axes:
+    """Draw each strategy's running saving on the cost of charging on arrival.
+
+    Args:
+        dates: [days].
+        savings: each day's saving, [days]; or [seeds, days], drawn as the first seed within the range of all.
+    """
+    ax, days = new_axes(ax), np.asarray(dates, "datetime64[D]")
+    for name, saving in savings.items():
+        total = np.atleast_2d(np.asarray(saving, float)).cumsum(axis=1)
+        (line,) = ax.plot(days, total[0], label=name, color=_COLOURS.get(name), marker="o" if len(days) < 15 else "")
+        ax.fill_between(days, total.min(axis=0), total.max(axis=0), color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.axhline(0, color=_COLOURS["on arrival"], linewidth=1)
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=8) if len(days) > 7 else mdates.DayLocator()
+    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+    ax.set(ylabel="saved so far, in the prices' currency", xlim=(days[0] - 1, days[-1] + 1))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_price_against_peak(
+    points: Mapping[str, tuple[float, float]],
+    curves: Mapping[str, Mapping[str, tuple[float, float]]] | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw what each strategy pays against the peak that it causes. Lower left is better.
+
+    Args:
+        points: (mean daily peak in kW, price per MWh).
+        curves: for a strategy with a setting, the same pair under each setting's label, in order.
+    """
+    ax = new_axes(ax)
+    for name, (peak, price) in points.items():
+        (dot,) = ax.plot(peak, price, "o", markersize=10, label=name, color=_COLOURS.get(name), zorder=3)
+        settings = (curves or {}).get(name, {})
+        if settings:
+            ax.plot(*zip(*settings.values(), strict=True), ".-", color=dot.get_color(), linewidth=1)
+        for label, point in settings.items():
+            ax.annotate(label, point, (6, 6), textcoords="offset points", fontsize=8, color=dot.get_color())
+    ax.set(xlabel="mean daily peak, kW", ylabel="price per MWh")
+    ax.margins(0.12)
+    ax.legend(frameon=False)
+    return ax
+
+
+def label_hours(ax: Axes) -> None:
+    """Label an axis of hours since noon with the time of day."""
+    ticks = range(0, 25, 4)
+    ax.set_xticks(ticks, [f"{(12 + tick) % 24:02}:00" for tick in ticks])
+    ax.set_xlabel("time of day")

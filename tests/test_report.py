@@ -1,0 +1,85 @@
+"""The page keeps text as text, and the plots draw the numbers that they are given."""
+
+import base64
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from metacurl_jax import report
+
+MARKUP = '"><script>alert(1)</script>&amp;'
+
+
+class Parsed(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_every_text_stays_text_and_the_page_loads_nothing():
+    blocks = [MARKUP, report.Table([MARKUP], [[MARKUP]], MARKUP), report.Plot(report.new_axes(), MARKUP)]
+    headline = report.Headline(MARKUP, MARKUP, MARKUP)
+    page = Parsed(report.render_page(MARKUP, [headline], [report.Section(MARKUP, blocks)], lead=MARKUP))
+    assert page.text.count(MARKUP) == 12
+    assert "script" not in dict(page.tags)
+    (image,) = (attrs for _, attrs in page.tags if "src" in attrs or "href" in attrs)
+    assert image["alt"] == MARKUP
+    assert base64.b64decode(image["src"].removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+
+
+def tops(ax):
+    """Each band's upper edge at the first episode."""
+    edges = {band.get_label(): band.get_paths()[0].vertices for band in ax.collections}
+    return {label: points[points[:, 0] == 1, 1].max() for label, points in edges.items()}
+
+
+WEIGHTS = np.tile([0.1, 0.2, 0.3, 0.4, 0.0], (3, 1))
+
+
+def test_weights_add_up_by_age():
+    ax = report.plot_weights_by_age(WEIGHTS, np.tile([1, 2, 3, 9, 0], (3, 1)))
+    assert tops(ax) == pytest.approx({"1": 0.1, "2–3": 0.6, "8–15": 1.0})
+
+
+def test_weights_add_up_by_rate_with_planning_apart():
+    ax = report.plot_weights_by_rate(WEIGHTS, np.tile([0.5, 0, 0.5, 1, 7], (3, 1)))
+    assert tops(ax) == pytest.approx({"0.5": 0.4, "1": 0.8, "planning": 1.0})
+
+
+def test_moving_rates_are_binned_and_lose_no_weight():
+    bands = tops(report.plot_weights_by_rate(WEIGHTS, np.geomspace(1e-3, 1e3, 15).reshape(3, 5)))
+    assert len(bands) == 8
+    assert max(bands.values()) == pytest.approx(1)
+
+
+def test_savings_accumulate_on_the_given_axes():
+    ax = Figure().add_subplot()
+    assert report.plot_savings(["2024-01-01", "2024-01-02"], {"learner": [[1, 2], [0, 1]]}, ax=ax) is ax
+    assert list(ax.lines[0].get_ydata()) == [1, 3]
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == {0, 1, 3}
+
+
+def test_load_is_the_mean_day_and_the_trade_off_has_peak_across():
+    load = report.plot_daily_load({"timer": np.arange(48).reshape(2, 24)})
+    np.testing.assert_array_equal(load.patches[0].get_data().values, np.arange(12, 36))
+    assert report.plot_price_against_peak({"timer": (120, 34)}).lines[0].get_xydata().tolist() == [[120, 34]]
+
+
+def test_the_true_noise_is_dashed():
+    estimated, true, *_ = report.plot_noise([0.1, 0.2], [0.3, 0.4]).lines
+    assert (list(estimated.get_ydata()), list(true.get_ydata()), true.get_linestyle()) == ([0.1, 0.2], [0.3, 0.4], "--")
+
+
+@pytest.mark.parametrize("plot", [report.plot_noise, report.plot_weights_by_age, report.plot_weights_by_rate])
+def test_mismatched_shapes_are_named(plot):
+    with pytest.raises(ValueError, match=r"\(3, 5\) and \(3, 4\)"):
+        plot(WEIGHTS, np.ones((3, 4)))
