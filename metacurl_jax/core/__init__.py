@@ -1,0 +1,1 @@
+"""The MDP and the passes over its horizon: arrays in, arrays out. Private; `metacurl_jax` exports what is public."""

@@ -1,0 +1,125 @@
+"""Validation of arguments. Shapes are always checked; values wherever they are concrete."""
+
+import hashlib
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Wide enough for thousands of float32 terms, and for a finite-difference probe.
+SUM_TOLERANCE = 1e-4
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether no leaf is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A JAX array as it is, and anything else as NumPy, so that its values can be checked before any narrowing."""
+    if isinstance(value, jax.Array):
+        return value
+    try:
+        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}: expected a rectangular array of numbers ({error}).") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name}: expected an array of real numbers, got {type(value).__name__} of {array.dtype}.")
+    return array
+
+
+def on_device(value: Any, dtype: Any = None) -> Array:
+    """A strongly typed JAX array that stays concrete, if it is, while an outer function is traced."""
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype if dtype is None else dtype)
+    if not is_concrete(value):
+        return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value, dtype)
+
+
+def float_type(*arrays: Any) -> Any:
+    """The floating type that these arrays promote to: float32 at least."""
+    floats = [jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
+    return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
+
+
+def first(mask: np.ndarray) -> tuple[int, ...]:
+    """Index of the first true entry."""
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def check_shape(name: str, array: Any, forms: dict[str, tuple[int, ...]]) -> None:
+    """Require one of the shapes in `forms`, whose keys name the axes."""
+    if array.shape not in forms.values():
+        expected = " or ".join(f"{axes} = {list(shape)}" for axes, shape in forms.items())
+        raise ValueError(f"{name}: got shape {list(array.shape)}, expected {expected}.")
+
+
+def check_entries(name: str, array: Any, test: Any, expected: str) -> None:
+    """Require `test(values)` of every entry."""
+    if not is_concrete(array):
+        return
+    values = np.asarray(array)
+    bad = ~test(values)
+    if bad.any():
+        at = first(bad)
+        place = f"entry {list(at)} is" if at else "got"
+        raise ValueError(f"{name}: {place} {values[at]}, expected {expected}.")
+
+
+def check_finite(name: str, array: Any) -> None:
+    check_entries(name, array, np.isfinite, "a finite number")
+
+
+def check_nonnegative(name: str, array: Any) -> None:
+    check_entries(name, array, lambda v: np.isfinite(v) & (v >= 0), "a finite number that is not negative")
+
+
+def check_indices(name: str, array: Any, low: int, high: int) -> None:
+    """Require integers with low <= value < high. JAX would clamp the others silently."""
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        raise ValueError(f"{name}: got dtype {array.dtype}, expected integer indices.")
+    check_entries(name, array, lambda v: (v >= low) & (v < high), f"an index in the range {low} to {high - 1}")
+
+
+def check_probabilities(name: str, array: Any, axes: int = 1) -> None:
+    """Require probabilities that sum to 1 over the last `axes` axes."""
+    if not is_concrete(array):
+        return
+    check_nonnegative(name, array)
+    sums = np.asarray(array).sum(tuple(range(-axes, 0)), dtype=np.float64)
+    bad = np.abs(sums - 1) > SUM_TOLERANCE
+    if bad.any():
+        at = first(bad)
+        row = f"row {at[0] if len(at) == 1 else list(at)} " if at else ""
+        raise ValueError(f"{name}: {row}sums to {sums[at]:.6g}, expected 1 (shape {list(array.shape)}).")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Require a Python or NumPy integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name}: got {value!r}, expected an integer of at least {least}.")
+    return int(value)
+
+
+def check_scalar(name: str, value: Any, positive: bool = False) -> Any:
+    """Require one finite number, not negative, and not zero either if `positive`."""
+    array = as_array(name, value)
+    check_shape(name, array, {"a scalar": ()})
+    check_nonnegative(name, array)
+    if positive:
+        check_entries(name, array, lambda v: v > 0, "a positive number")
+    return array
+
+
+def describe(value: Any) -> str:
+    """A setting as a saved state records it: its float32 value, or a digest of many. A traced one is unknown."""
+    if not is_concrete(value):
+        return "traced"
+    array = np.asarray(value, "<f4")
+    if array.size > 16:
+        return hashlib.sha256(array.tobytes()).hexdigest()[:16]
+    return " ".join(f"{float(entry):.7g}" for entry in array.ravel())

@@ -1,0 +1,91 @@
+"""Checks of the arrays that go with an MDP: noise laws, policies and observations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.mdp import MDP
+
+
+def _stacked(forms: dict[str, tuple[int, ...]], episodes: int | None) -> dict[str, tuple[int, ...]]:
+    if episodes is None:
+        return forms
+    return {axes.replace("[", "[T,", 1): (episodes, *shape) for axes, shape in forms.items()}
+
+
+def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
+    """A law `[E]`, `[N,E]` or `[N,X,A,E]`, or a stack of them. Rows of forbidden actions may be all zero."""
+    noise = checks.as_array("noise", noise)
+    outcomes = mdp.num_outcomes
+    forms = {"[E]": (outcomes,), "[N,E]": (mdp.horizon, outcomes), "[N,X,A,E]": (*mdp.shape, outcomes)}
+    checks.check_shape("noise", noise, _stacked(forms, episodes))
+    if noise.ndim < 4 or not mdp._masked:
+        checks.check_probabilities("noise", noise)
+    elif checks.is_concrete(noise, mdp.allowed):
+        checks.check_nonnegative("noise", noise)
+        checks.check_probabilities("noise", np.where(np.asarray(mdp.allowed)[..., None], noise, 1 / outcomes))
+    return noise
+
+
+def checked_table(mdp: MDP, name: str, table: Any, episodes: int | None = None) -> Any:
+    """An array `[N,X,A]`, or a stack of them."""
+    table = checks.as_array(name, table)
+    checks.check_shape(name, table, _stacked({"[N,X,A]": mdp.shape}, episodes))
+    return table
+
+
+def checked_policy(mdp: MDP, policy: Any, episodes: int | None = None) -> Any:
+    """A policy `[N,X,A]` that keeps to the allowed actions, or a stack of them."""
+    policy = checked_table(mdp, "policy", policy, episodes)
+    checks.check_probabilities("policy", policy)
+    if mdp._masked and checks.is_concrete(mdp.allowed):
+        mask, expected = np.asarray(mdp.allowed), "0, since that action is not allowed"
+        checks.check_entries("policy", policy, lambda v: mask | (v <= checks.SUM_TOLERANCE), expected)
+    return policy
+
+
+def checked_observed(mdp: MDP, observed: Any, episodes: int | None = None) -> Any:
+    """Outcome indices `[N]` or counts `[N,E]`, or a stack of them."""
+    observed = checks.as_array("observed", observed)
+    forms = {"indices [N]": (mdp.horizon,), "counts [N,E]": (mdp.horizon, mdp.num_outcomes)}
+    checks.check_shape("observed", observed, _stacked(forms, episodes))
+    if observed.ndim == (1 if episodes is None else 2):
+        checks.check_indices("observed", observed, -1, mdp.num_outcomes)
+    else:
+        checks.check_nonnegative("observed", observed)
+    return observed
+
+
+def as_counts(mdp: MDP, observed: Array) -> tuple[Array, Array]:
+    """Counts `[N,E]` from either form of observation, and whether it was valid. An invalid one counts nothing."""
+    if observed.ndim == 1:
+        index = observed.astype(int)
+        valid = jnp.all((index >= -1) & (index < mdp.num_outcomes))
+        counts = jax.nn.one_hot(index, mdp.num_outcomes, dtype=mdp.initial.dtype)
+    else:
+        counts = observed.astype(mdp.initial.dtype)
+        valid = jnp.all(counts >= 0) & jnp.isfinite(counts.sum())
+    return jnp.where(valid, counts, 0), valid
+
+
+def normalise(weights: Array, fallback: Any, axis: int = -1) -> Array:
+    """`weights` scaled to sum to 1 along `axis`, and `fallback` where they are all zero."""
+    total = weights.sum(axis, keepdims=True)
+    empty = total == 0
+    return jnp.where(empty, fallback, _divide(weights, jnp.where(empty, 1, total)))
+
+
+@jax.custom_jvp
+def _divide(part: Array, total: Array) -> Array:
+    return part / total
+
+
+@_divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The usual rule squares the total, which underflows for the mass of a barely reachable state.
+    share = _divide(*primals)
+    return share, _divide(tangents[0] - share * tangents[1], primals[1])

@@ -1,0 +1,159 @@
+"""The known part of the model: x' = g_n(x, a, e), the start, and the allowed actions."""
+
+import hashlib
+import itertools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.routes import Routes, row_routes, shared_routes
+
+
+@jax.tree_util.register_pytree_node_class
+class MDP:
+    """An episodic MDP with known dynamics and an unknown law of the noise. A pytree; treat it as immutable.
+
+    Args:
+      next_state: int `[X,A,E]` or `[N,X,A,E]`. Row n leads out of step n.
+      initial: `[X]`, the law of the first state, or `[X,A]`, which also pins the first action.
+      horizon: the number of steps N. It can be left out if `next_state` has a step axis.
+      allowed: bool `[X,A]` or `[N,X,A]`. Other actions always get probability 0.
+    """
+
+    next_state: Array
+    initial: Array
+    allowed: Array
+    horizon: int
+    _routes: Routes
+    _masked: bool
+    _dense: bool
+
+    def __init__(self, next_state: Any, initial: Any, horizon: int | None = None, allowed: Any = None) -> None:
+        table = checks.as_array("next_state", next_state)
+        if table.ndim not in (3, 4) or 0 in table.shape:
+            raise ValueError(f"next_state: got shape {list(table.shape)}, expected [X,A,E] or [N,X,A,E], none empty.")
+        if horizon is None and table.ndim == 3:
+            raise ValueError("horizon: required, because next_state has no step axis.")
+        self.horizon = checks.check_count("horizon", table.shape[0] if horizon is None else horizon)
+        row = table.shape[-3:]
+        checks.check_shape("next_state", table, {"[X,A,E]": row, "[horizon,X,A,E]": (self.horizon, *row)})
+        checks.check_indices("next_state", table, 0, row[0])
+        self.next_state = checks.on_device(table, jnp.int32)
+
+        mask = np.ones(row[:2], bool) if allowed is None else self._checked_mask(allowed)
+        self.allowed = checks.on_device(mask)
+        self._masked = not (checks.is_concrete(mask) and np.asarray(mask).all())
+
+        start = checks.as_array("initial", initial)
+        checks.check_shape("initial", start, {"[X]": row[:1], "[X,A]": row[:2]})
+        self._check_start("initial", start, start.ndim)
+        self.initial = checks.on_device(start, checks.float_type(start))
+
+        if checks.is_concrete(table, mask):
+            steps = np.asarray(table, np.int32).reshape(-1, *row)
+            self._routes = shared_routes(steps, np.asarray(mask).reshape(-1, *row[:2]))
+            self._dense = row[0] == row[2] and bool((steps == np.arange(row[0])).all())
+        else:
+            self._routes = row_routes(self.next_state.reshape(-1, *row))
+            self._dense = False
+
+    @classmethod
+    def from_function(
+        cls,
+        g: Callable[[int, int, int, int], int],
+        initial: Any,
+        *,
+        horizon: int,
+        actions: int,
+        outcomes: int,
+        allowed: Any = None,
+        stationary: bool = False,
+    ) -> Self:
+        """Tabulate `g(n, x, a, e)`, a plain Python function of four integers.
+
+        `initial` gives the number of states. `stationary=True` says that g ignores n, and calls it for n = 0 only.
+        """
+        start = checks.as_array("initial", initial)
+        if start.ndim not in (1, 2):
+            raise ValueError(f"initial: got shape {list(start.shape)}, expected [X] or [X,A].")
+        steps = 1 if stationary else checks.check_count("horizon", horizon)
+        shape = (steps, len(start), checks.check_count("actions", actions), checks.check_count("outcomes", outcomes))
+        table = checks.as_array("g(n, x, a, e)", [g(*index) for index in itertools.product(*map(range, shape))])
+        if table.ndim != 1:
+            raise ValueError(f"g(n, x, a, e): returned shape {list(table.shape[1:])}, expected one state index.")
+        table = table.reshape(shape)
+        checks.check_indices("g(n, x, a, e)", table, 0, len(start))
+        return cls(table[0] if stationary else table, start, horizon, allowed)
+
+    @property
+    def num_states(self) -> int:
+        return self.next_state.shape[-3]
+
+    @property
+    def num_actions(self) -> int:
+        return self.next_state.shape[-2]
+
+    @property
+    def num_outcomes(self) -> int:
+        return self.next_state.shape[-1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(N, X, A): the shape of a policy, an occupancy measure or a cost."""
+        return self.horizon, self.num_states, self.num_actions
+
+    def uniform_policy(self) -> Array:
+        """The policy `[N,X,A]` that is uniform over the allowed actions."""
+        mask = self.allowed.astype(self.initial.dtype)
+        return jnp.broadcast_to(mask / mask.sum(-1, keepdims=True), self.shape)
+
+    def with_initial(self, initial: Any) -> Self:
+        """The same dynamics from another start, of the same shape as `self.initial`."""
+        start = checks.as_array("initial", initial)
+        checks.check_shape("initial", start, {"the shape of mdp.initial": self.initial.shape})
+        self._check_start("initial", start, start.ndim)
+        (next_state, _, *rest), static = self.tree_flatten()
+        return self.tree_unflatten(static, (next_state, checks.on_device(start, self.initial.dtype), *rest))
+
+    def __repr__(self) -> str:
+        sizes = f"states={self.num_states}, actions={self.num_actions}, outcomes={self.num_outcomes}"
+        return f"MDP(horizon={self.horizon}, {sizes})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.next_state, self.initial, self.allowed, self._routes), (self.horizon, self._masked, self._dense)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+        mdp = object.__new__(cls)
+        mdp.next_state, mdp.initial, mdp.allowed, mdp._routes = leaves
+        mdp.horizon, mdp._masked, mdp._dense = static
+        return mdp
+
+    def _checked_mask(self, allowed: Any) -> Any:
+        mask = checks.as_array("allowed", allowed)
+        checks.check_shape("allowed", mask, {"[X,A]": self.shape[1:], "[N,X,A]": self.shape})
+        if mask.dtype != bool:
+            raise ValueError(f"allowed: got dtype {mask.dtype}, expected bool.")
+        if checks.is_concrete(mask) and (stuck := ~np.asarray(mask).any(-1)).any():
+            *step, state = checks.first(stuck)
+            raise ValueError(f"allowed: state {state} has no allowed action{f' at step {step[0]}' if step else ''}.")
+        return mask
+
+    def _check_start(self, name: str, start: Any, axes: int) -> None:
+        checks.check_probabilities(name, start, axes)
+        if axes == 2 and checks.is_concrete(self.allowed):
+            mask = np.asarray(self.allowed).reshape(-1, *self.shape[1:])[0]
+            checks.check_entries(name, start, lambda v: mask | (v == 0), "0, since that action is not allowed")
+
+
+def fingerprint(mdp: MDP) -> str:
+    """A digest of the dynamics and the mask. The start is left out, since it may change with every episode."""
+    if not checks.is_concrete(mdp.next_state, mdp.allowed):
+        return "traced"
+    digest = hashlib.sha256(np.asarray(mdp.next_state, "<i4").tobytes() + np.asarray(mdp.allowed).tobytes())
+    return digest.hexdigest()[:16]

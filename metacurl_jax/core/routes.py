@@ -1,0 +1,95 @@
+"""Compress a transition table so that work follows the transitions that really exist.
+
+A *row* is a pair (action, state), numbered `action * X + state`. Rows with the same successors share one *junction*,
+where the noise is applied once. A row that ignores the noise leads straight to its successor.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core.checks import on_device
+
+# Above this share of the rows, junctions save less than the extra stage costs.
+_MOST_JUNCTIONS = 0.75
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Routes:
+    """Where each row leads. The leading axis S is N, or 1 if all steps are alike.
+
+    Attributes:
+      entry: `[S, A·X]`, each row's junction j < J, or J + y for a row that always leads to state y. None if every
+        row is its own junction.
+      successors: `[S, E, J]`, the state that each outcome leads to from each junction.
+      direct: whether any row skips the junctions.
+    """
+
+    entry: Array | None
+    successors: Array
+    direct: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+def row_routes(next_state: Any) -> Routes:
+    """One junction for every row of `next_state`, `[S,X,A,E]`."""
+    steps, _, _, outcomes = next_state.shape
+    return Routes(None, next_state.transpose(0, 3, 2, 1).reshape(steps, outcomes, -1))
+
+
+def shared_routes(next_state: np.ndarray, allowed: np.ndarray) -> Routes:
+    """The cheapest routes for a concrete table `[S,X,A,E]` under a mask `[S or 1,X,A]`."""
+    if (next_state == next_state[:1]).all():
+        next_state, allowed = next_state[:1], allowed.any(0, keepdims=True)
+    steps, states, actions, outcomes = next_state.shape
+    rows = next_state.swapaxes(1, 2).reshape(steps, -1, outcomes)
+    noisy = (rows != rows[..., :1]).any(-1) & allowed.swapaxes(1, 2).reshape(len(allowed), -1)
+    groups = [_group(table[mask]) for table, mask in zip(rows, noisy, strict=True)]
+    junctions = max(len(distinct) for distinct, _ in groups)
+    if junctions > _MOST_JUNCTIONS * states * actions:
+        return jax.tree.map(on_device, row_routes(next_state))
+
+    entry = junctions + rows[..., 0]
+    successors = np.zeros((steps, outcomes, junctions), np.int32)
+    for step, (distinct, labels) in enumerate(groups):
+        entry[step, noisy[step]] = labels
+        successors[step, :, : len(distinct)] = distinct.T
+    return Routes(on_device(entry, np.int32), on_device(successors), direct=not noisy.all())
+
+
+def _group(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in order of appearance, which keeps neighbours close in memory, and each row's label."""
+    packed = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, firsts, labels = np.unique(packed, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return rows[firsts[order]], np.argsort(order)[labels]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ByJunction:
+    """A table `[N, ..., J]` over junctions. Files store `unpack()`, so the grouping of rows is free to change.
+
+    `entry` is that of the `Routes`, with an axis of length 1 for the table's middle axis: `[N or 1, 1, A·X]`.
+    """
+
+    data: Array
+    entry: Array | None
+
+    def unpack(self) -> Array:
+        """The table over rows, `[N, ..., A·X]`, with 0 for a row that ignores the noise."""
+        if self.entry is None:
+            return self.data
+        padded = jnp.concatenate([self.data, jnp.zeros((*self.data.shape[:-1], 1), self.data.dtype)], axis=-1)
+        return jnp.take_along_axis(padded, jnp.minimum(self.entry, self.data.shape[-1]), axis=-1)
+
+    def repack(self, by_row: Array) -> "ByJunction":
+        """The inverse of `unpack`, with 0 for a junction that no row enters."""
+        if self.entry is None:
+            return ByJunction(by_row, None)
+        *leading, _ = jnp.indices(by_row.shape, sparse=True)
+        return ByJunction(jnp.zeros_like(self.data).at[*leading, self.entry].set(by_row, mode="drop"), self.entry)

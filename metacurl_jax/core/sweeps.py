@@ -1,0 +1,127 @@
+"""Forward and backward passes over the horizon, in the lane layout. Nothing here validates its input."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from metacurl_jax.core.fence import fence
+from metacurl_jax.core.kernel import Kernel, least, pull, push, scan_steps, total
+from metacurl_jax.core.lanes import lane_uniform, spread, tile
+from metacurl_jax.core.mdp import MDP
+
+
+def is_pinned(mdp: MDP) -> bool:
+    """Whether the start also fixes the actions of step 0."""
+    return mdp.initial.ndim == 2
+
+
+def state_laws(mdp: MDP, kernel: Kernel, policy: Array, blind: Array | None = None) -> Array:
+    """The law `[N, X·L]` of the state at each step (the paper's Eq. 2).
+
+    Lanes where `blind` `[L]` is true move under the kernel that is uniform over states.
+    """
+    states = mdp.num_states
+    lanes = policy.shape[-1] // states
+    start = spread(mdp.initial.T.astype(policy.dtype), lanes)
+    scrambled = None if blind is None else tile(blind.astype(policy.dtype), states)
+
+    def step(law: Array, kernel: Kernel, policy: Array, first: Array) -> tuple[Array, Array]:
+        mass = jnp.where(first, start, law * policy) if is_pinned(mdp) else law * policy
+        following = push(kernel, mass, states)
+        return following if scrambled is None else jnp.where(scrambled > 0, 1 / states, following), law
+
+    tables = (kernel, policy, jnp.arange(mdp.horizon) == 0)
+    return scan_steps(step, start.sum(0) if is_pinned(mdp) else start, tables, mdp.horizon)[1]
+
+
+def joint(mdp: MDP, laws: Array, policy: Array) -> Array:
+    """The occupancy `[N, A, X·L]`, from `state_laws` and the policy that gave them."""
+    mu = laws[:, None] * policy
+    if is_pinned(mdp):
+        mu = mu.at[0].set(spread(mdp.initial.T.astype(mu.dtype), mu.shape[-1] // mdp.num_states))
+    return fence(mu)
+
+
+def forward(mdp: MDP, kernel: Kernel, policy: Array, blind: Array | None = None) -> Array:
+    """The occupancy `[N, A, X·L]` of a policy."""
+    return joint(mdp, state_laws(mdp, kernel, policy, blind), policy)
+
+
+def backward(mdp: MDP, kernel: Kernel, choose: Callable[..., Any], cost: Array, *tables: Any) -> tuple[Array, Any]:
+    """Dynamic programming: step 0's value, and what `choose` gave for each step.
+
+    `choose(future, cost, *tables)` gets one step's slices and the expected next value, and returns (value, output).
+    """
+
+    def step(value: Array, kernel: Kernel, *rows: Any) -> Any:
+        return choose(pull(kernel, value, mdp.num_states), *rows)
+
+    last = jnp.zeros(cost.shape[-1], cost.dtype)
+    return scan_steps(step, last, (kernel, cost, *tables), mdp.horizon, reverse=True)
+
+
+def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
+    weights = fence(weights)
+    mass = total(weights)
+    return shift - jnp.log(mass), weights / mass
+
+
+def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array, rate: Array, smoothing: Array) -> Array:
+    """The mirror step from (1 - smoothing)·policy + smoothing·uniform, for a rate and a smoothing > 0 per lane.
+
+    Values are carried times the rate, so nothing is divided by it. A lane with rate 0 and smoothing 1 is reset.
+    """
+    uniform = fence(lane_uniform(mdp, len(rate), policy.dtype)) if mdp._masked else None
+    rate, smoothing = tile(rate, mdp.num_states), tile(smoothing, mdp.num_states)
+
+    def choose(future: Array, cost: Array, policy: Array, uniform: Array | None) -> tuple[Array, Array]:
+        q = rate * cost + future
+        q = fence(q if uniform is None else jnp.where(uniform > 0, q, jnp.inf))
+        # The shift cancels in both results, so holding it constant changes no derivative.
+        shift = least(lax.stop_gradient(q))
+        prior = (1 - smoothing) * policy + smoothing * (1 / mdp.num_actions if uniform is None else uniform)
+        return _tilt(prior * jnp.exp(shift - q), shift)
+
+    return backward(mdp, kernel, choose, cost, policy, uniform)[1]
+
+
+def exact_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
+    """The mirror step at rate 1 from a policy that may hold zeros, and is zero at forbidden actions."""
+    largest = math.log(jnp.finfo(policy.dtype).max)
+
+    def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
+        q = fence(cost + future)
+        shift = least(fence(lax.stop_gradient(q) - jnp.log(lax.stop_gradient(policy))))  # Cancels, as above.
+        # An action of probability 0 may be better by any amount. The cap keeps it, and its derivative, finite.
+        cap = jnp.where(policy > 0, largest - 1, largest / 4)
+        return _tilt(policy * jnp.exp(jnp.minimum(shift - q, cap)), shift)
+
+    return backward(mdp, kernel, choose, cost, policy)[1]
+
+
+def action_values(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
+    """The advantages Q - V `[N, A, X·L]` of a policy, with no regularisation."""
+
+    def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
+        q = fence(cost + future)
+        value = total(policy * q)
+        return value, q - value
+
+    return backward(mdp, kernel, choose, cost, policy)[1]
+
+
+def best_response(mdp: MDP, kernel: Kernel, cost: Array) -> tuple[Array, Array]:
+    """The policy that minimises ⟨cost, μ⟩, uniform over ties, and each action's excess Q* - V* (0 if forbidden)."""
+    uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
+
+    def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
+        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf))
+        value = least(q)
+        return value, q - value
+
+    excess = backward(mdp, kernel, choose, cost, uniform)[1]
+    best = (excess == 0).astype(cost.dtype)
+    return best / best.sum(1, keepdims=True), jnp.where(uniform > 0, excess, 0)

@@ -1,0 +1,39 @@
+"""Exponential weights over experts that come and go. The expert axis is the last."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+ASLEEP = -1e30
+"""The log-weight of an empty slot. Its weight is exactly 0, yet arithmetic on it stays finite."""
+
+
+def weights(log_weights: Any, awake: Any = True) -> Array:
+    """The probabilities `[K]` with which to mix the experts that are `awake`. The others get 0."""
+    return jax.nn.softmax(jnp.where(awake, log_weights, 2 * ASLEEP))
+
+
+def reweight(log_weights: Any, losses: Any, eta: Any, awake: Any = True, own_loss: Any = None) -> Array:
+    """v' ∝ v · exp(-eta · loss), in logs and normalised.
+
+    An expert that is not `awake` is charged `own_loss`, the loss of the mixture: the reduction of the paper's
+    Appendix A.1. By default that is the mean of the losses under `weights`. Empty slots stay empty.
+    """
+    losses = jnp.where(awake, losses, 0)
+    if own_loss is None:
+        own_loss = jnp.sum(weights(log_weights, awake) * losses, axis=-1, keepdims=True)
+    return jax.nn.log_softmax(log_weights - eta * jnp.where(awake, losses - own_loss, 0))
+
+
+def admit(log_weights: Any, newcomers: Any, share: Any) -> Array:
+    """Give the slots in the mask `newcomers` a total weight of `share`, and the others the rest in proportion.
+
+    A slot's former weight is dropped. With no newcomer nothing changes, and with nobody else they take all.
+    """
+    staying = ~jnp.asarray(newcomers) & (log_weights > ASLEEP / 2)
+    others = jax.nn.log_softmax(jnp.where(staying, log_weights, ASLEEP))
+    count = jnp.maximum(jnp.sum(newcomers, axis=-1, keepdims=True), 1).astype(others.dtype)
+    rest = jnp.log(jnp.maximum(1 - share, jnp.finfo(others.dtype).tiny))
+    return jax.nn.log_softmax(jnp.where(newcomers, jnp.log(share / count), jnp.where(staying, others + rest, ASLEEP)))

@@ -1,0 +1,1 @@
+"""Online learners. Private; `metacurl_jax` exports what is public."""

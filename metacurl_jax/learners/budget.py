@@ -1,0 +1,26 @@
+"""Refuse a pool that cannot fit, before anything is allocated."""
+
+from metacurl_jax.core.mdp import MDP
+
+MEMORY_LIMIT = 8 * 2**30
+# An update holds the old state, the new one, and work space of about the same size.
+_COPIES = 3
+
+
+class TooLargeError(ValueError, MemoryError):
+    """A request needs more memory than its limit allows."""
+
+
+def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:
+    steps, states, actions = mdp.shape
+    per_expert = steps * (states * (actions + 1) + mdp.num_outcomes) + 64
+    needed = _COPIES * experts * per_expert * mdp.initial.dtype.itemsize
+    if not needed <= limit:
+        raise TooLargeError(
+            f"a pool of {experts:,} experts on {mdp} needs about {size(needed)} of memory, over the limit of "
+            f"{size(limit)}. {remedy}, or raise memory_limit (in bytes)."
+        )
+
+
+def size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e8 else f"{count / 1e6:.3g} MB"

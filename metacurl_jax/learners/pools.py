@@ -1,0 +1,115 @@
+"""The experts of MetaCURL: built-in Greedy MD-CURL in lanes, or any learner under `vmap`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from metacurl_jax.core.kernel import Kernel
+from metacurl_jax.core.lanes import Blocking, Packed
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.estimators.simple import frequencies
+from metacurl_jax.learners.gradient import policy_gradient
+from metacurl_jax.learners.greedy import expert_update
+from metacurl_jax.learners.mixing import pack_policies, uniform_policies
+from metacurl_jax.learners.protocol import Episode, finite
+from metacurl_jax.objectives import Objective
+
+
+class Pool(NamedTuple):
+    """K = start times × rates experts.
+
+    Attributes:
+      start: `(key, mdp, forecast) -> (memory, policies)`.
+      advance: `(memory, policies, episode, ages [S], fresh [S]) -> (memory, policies, all finite)`. `ages` counts
+        the episode just played; the start times in `fresh` begin anew.
+    """
+
+    start: Callable[[Array, MDP, Objective | None], tuple[Any, Packed]]
+    advance: Callable[[Any, Packed, Episode, Array, Array], tuple[Any, Packed, Array]]
+
+
+def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking) -> Pool:
+    """Greedy MD-CURL in every lane. The memory is each start time's counts, `[N,E,S]`."""
+
+    def start(key: Array, mdp: MDP, forecast: Objective | None) -> tuple[Array, Packed]:
+        return jnp.zeros((mdp.horizon, mdp.num_outcomes, slots), rates.dtype), uniform_policies(mdp, blocking)
+
+    def advance(counts: Array, policies: Packed, episode: Episode, ages: Array, fresh: Array) -> Any:
+        grown = counts + episode.counts[..., None]
+        held, updated = frequencies(counts, axis=1), frequencies(grown, axis=1)
+
+        def block(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            policy, slot, rate = inputs
+            kernels = (Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
+            # A mirror step at rate 0 and age 1 gives the uniform policy.
+            rate, age = jnp.where(fresh[slot], 0, rate), jnp.where(fresh[slot], 1, ages[slot])
+            policy, _, sound = expert_update(
+                episode.mdp, episode.objective, policy, *kernels, rate, age, ages[slot] <= 1
+            )
+            return policy, sound
+
+        slot_of, rate_of = jnp.repeat(jnp.arange(slots), len(rates)), jnp.tile(rates, slots)
+        data, sound = lax.map(block, (policies.data, blocking.split(slot_of), blocking.split(rate_of)))
+        return jnp.where(fresh, 0, grown), policies.holding(data), sound.all()
+
+    return Pool(start, advance)
+
+
+def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: Any) -> Pool:
+    """`base(mdp, rate)` under `vmap`. The memory is a key for restarts, and the stacked states."""
+    factory = _as_factory(base)
+
+    def over_experts(function: Callable[..., Any], *stacked: Any) -> Any:
+        return jax.vmap(lambda rate, *rest: function(factory(mdp, rate), *rest))(jnp.tile(rates, slots), *stacked)
+
+    def newborn(key: Array, number: Any, options: dict[str, Any]) -> Any:
+        key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
+        return over_experts(lambda learner, key: learner.init(key, **options), jax.random.split(key, blocking.count))
+
+    def read(states: Any) -> Packed:
+        policies = over_experts(lambda learner, state: learner.policy(state), states)
+        if policies.shape[1:] != mdp.shape:
+            raise ValueError(f"base: its policy has shape {list(policies.shape[1:])}, expected {list(mdp.shape)}.")
+        return pack_policies(policies.astype(rates.dtype), blocking)
+
+    def start(key: Array, first: MDP, forecast: Objective | None) -> tuple[Any, Packed]:
+        key = jax.random.bits(key, (2,), jnp.uint32)
+        states = newborn(key, 0, _given(forecast=forecast, initial=None if first is mdp else first.initial))
+        return {"key": key, "states": states}, read(states)
+
+    def advance(memory: Any, policies: Packed, episode: Episode, ages: Array, fresh: Array) -> Any:
+        options = _given(forecast=episode.forecast, initial=episode.initial)
+
+        def update(learner: Any, state: Any, anew: Array, born: Any) -> tuple[Any, Array]:
+            state, info = learner.update(state, episode.objective, episode.observed, **options)
+            return jax.tree.map(lambda a, b: jnp.where(anew, a, b), born, state), getattr(info, "skipped", False)
+
+        born = newborn(memory["key"], episode.number + 1, options)
+        states, skipped = over_experts(update, memory["states"], jnp.repeat(fresh, len(rates)), born)
+        policies = read(states)
+        return {**memory, "states": states}, policies, ~skipped.any() & finite(policies.data)
+
+    return Pool(start, advance)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Only what the caller gave, so that a base learner need not accept the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _as_factory(base: Any) -> Callable[[MDP, Array], Any]:
+    if isinstance(base, optax.GradientTransformation):
+        return lambda mdp, rate: policy_gradient(mdp, optax.chain(base, optax.scale(rate)))
+    if not callable(base):
+        raise ValueError(f"base: got {type(base).__name__}, expected (mdp, rate) -> learner, or an optax optimiser.")
+    parameters = list(inspect.signature(base).parameters.values())
+    positional = [p for p in parameters if p.kind is not p.KEYWORD_ONLY and p.kind is not p.VAR_KEYWORD]
+    takes_rate_alone = len(positional) == 1 and positional[0].kind is not positional[0].VAR_POSITIONAL
+    if takes_rate_alone or (positional and positional[0].name == "learning_rate"):
+        return lambda mdp, rate: policy_gradient(mdp, base(rate))
+    return base

@@ -1,0 +1,122 @@
+"""Changing worlds to test learners on.
+
+Each builder takes a list of *values*, either noise laws or objectives of one structure, and returns one value for
+each episode, stacked. A `Scenario` pairs a stack of each kind with an MDP.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.objectives import custom, stack
+from metacurl_jax.stacks import checked_stack
+
+__all__ = ["Scenario", "abrupt", "adversarial", "constant", "drifting", "periodic", "sampled"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """An MDP with the true `noise`, `[T,E]` or `[T,N,E]`, and the `objectives` of T episodes."""
+
+    mdp: MDP
+    noise: Any
+    objectives: Any
+
+    def __post_init__(self) -> None:
+        noise = checks.as_array("noise", self.noise)
+        if noise.ndim not in (2, 3):
+            raise ValueError(f"noise: got shape {list(noise.shape)}, expected [T,E] or [T,N,E].")
+        object.__setattr__(self, "noise", checked_noise(self.mdp, noise, len(noise)))
+        object.__setattr__(self, "objectives", checked_stack("objectives", custom(self.objectives), len(noise)))
+
+    @property
+    def episodes(self) -> int:
+        return len(self.noise)
+
+    def changes(self, *, objectives: bool = True) -> np.ndarray:
+        """The episodes, counted from 0, whose noise or (if `objectives`) objective differs from the one before."""
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves((self.noise, self.objectives if objectives else None))]
+        moved = [(leaf[1:] != leaf[:-1]).any(tuple(range(1, leaf.ndim))) for leaf in leaves if leaf.ndim]
+        return np.flatnonzero(np.any(moved, axis=0)) + 1
+
+    def observe(self, key: Array, agents: int = 1) -> Array:
+        """Sample what a learner sees: one agent's indices `[T,N]`, or the counts `[T,N,E]` of several."""
+        shape = (self.episodes, self.mdp.horizon, self.mdp.num_outcomes)
+        laws = jnp.broadcast_to(jnp.asarray(self.noise).reshape(self.episodes, -1, shape[2]), shape)
+        if checks.check_count("agents", agents) == 1:
+            return jax.random.categorical(key, jnp.log(laws))
+        return jax.random.multinomial(key, agents, laws)
+
+
+def constant(value: Any, episodes: int) -> Any:
+    """The same value in every episode."""
+    return _pick([value], np.zeros(checks.check_count("episodes", episodes), int))
+
+
+def abrupt(values: Sequence[Any], episodes: int, changes: int | Sequence[int] | None = None) -> Any:
+    """Each value in turn, cyclically. `changes` gives the episodes of change, or how many to space evenly.
+
+    By default each value comes once.
+    """
+    numbers = np.arange(checks.check_count("episodes", episodes))
+    changes = max(len(values) - 1, 0) if changes is None else changes
+    if np.ndim(changes) == 0:
+        return _pick(values, numbers * (checks.check_count("changes", changes, least=0) + 1) // episodes)
+    times = np.asarray(changes) if np.size(changes) else np.zeros(0, int)
+    checks.check_indices("changes", times, 1, episodes)
+    return _pick(values, np.searchsorted(np.sort(times), numbers, side="right"))
+
+
+def periodic(values: Sequence[Any], episodes: int, period: int) -> Any:
+    """Jump through all the values once every `period` episodes."""
+    numbers = np.arange(checks.check_count("episodes", episodes))
+    return _pick(values, numbers * len(values) // checks.check_count("period", period))
+
+
+def drifting(values: Sequence[Any], episodes: int, period: int | None = None) -> Any:
+    """Interpolate the values' arrays linearly: once from first to last, or round and round with a `period`."""
+    numbers = np.arange(checks.check_count("episodes", episodes))
+    if period is None:
+        position = numbers * (len(values) - 1) / max(episodes - 1, 1)
+    else:
+        position = numbers * len(values) / checks.check_count("period", period)
+    index = np.floor(position).astype(int)
+
+    def blend(before: Any, after: Any) -> Any:
+        if not jnp.issubdtype(before.dtype, jnp.floating):
+            checks.check_entries("values", before, lambda v: v == after, "integers that stay the same while drifting")
+            return before
+        return before + (position - index).astype(before.dtype).reshape(-1, *[1] * (before.ndim - 1)) * (after - before)
+
+    return jax.tree.map(blend, _pick(values, index), _pick(values, index + 1))
+
+
+def sampled(values: Sequence[Any], episodes: int, probabilities: Any = None, seed: int = 0) -> Any:
+    """Draw a value for each episode independently, uniformly unless `probabilities` are given."""
+    if probabilities is not None:
+        probabilities = np.asarray(probabilities, float)
+        checks.check_shape("probabilities", probabilities, {"one per value": (len(values),)})
+        checks.check_probabilities("probabilities", probabilities)
+        probabilities = probabilities / probabilities.sum()
+    size = checks.check_count("episodes", episodes)
+    return _pick(values, np.random.default_rng(seed).choice(max(len(values), 1), size, p=probabilities))
+
+
+def adversarial(values: Sequence[Any], episodes: int) -> Any:
+    """Change at every episode, cyclically, so that whoever answers the last episode is always wrong."""
+    return _pick(values, np.arange(checks.check_count("episodes", episodes)))
+
+
+def _pick(values: Sequence[Any], index: np.ndarray) -> Any:
+    if len(values) == 0:
+        raise ValueError("values: got none, expected one or more noise laws or objectives.")
+    stacked = stack(values) if callable(values[0]) else checks.as_array("values", values)
+    return jax.tree.map(lambda leaf: leaf[index % len(values)], stacked)
