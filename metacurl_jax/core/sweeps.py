@@ -102,8 +102,8 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
     return backward(mdp, kernel, choose, cost, policy)[1]
 
 
-def action_values(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
-    """The advantages Q - V `[N, A, X·L]` of a policy, with no regularisation."""
+def advantages(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
+    """Q - V `[N, A, X·L]` of a policy, with no regularisation."""
 
     def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
         q = fence(cost + future)
@@ -125,3 +125,16 @@ def best_response(mdp: MDP, kernel: Kernel, cost: Array) -> tuple[Array, Array]:
     excess = backward(mdp, kernel, choose, cost, uniform)[1]
     best = (excess == 0).astype(cost.dtype)
     return best / best.sum(1, keepdims=True), jnp.where(uniform > 0, excess, 0)
+
+
+def soft_response(mdp: MDP, kernel: Kernel, cost: Array) -> Array:
+    """The log of the policy that minimises ⟨cost + log π, μ⟩; 0 at forbidden actions."""
+    uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
+
+    def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
+        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf))
+        shift = least(lax.stop_gradient(q))
+        log_mass = jnp.log(total(fence(jnp.exp(shift - q))))
+        return shift - log_mass, jnp.where(uniform > 0, shift - q - log_mass, 0)
+
+    return backward(mdp, kernel, choose, cost, uniform)[1]

@@ -1,0 +1,148 @@
+"""Many runs in one call: in chunks that fit in memory, over all devices of all processes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from metacurl_jax._extras import require
+from metacurl_jax.core import checks
+from metacurl_jax.driver import Result, checked_inputs, run, warn_skipped
+from metacurl_jax.learners.budget import TooLargeError, size
+from metacurl_jax.learners.protocol import Learner
+from metacurl_jax.objectives import custom
+
+# On a CPU, runs share a `vmap` only while their states fit in a core's cache together.
+_CACHE = 2**19
+# A run holds its state, the next one, and work space.
+_COPIES = 4
+_UPDATES_OF_THE_BAR = 8
+
+
+def run_many(
+    learner: Learner,
+    keys: Array,
+    objectives: Any,
+    observed: Any,
+    noise: Any = None,
+    keep_policies: bool = False,
+    *,
+    forecasts: Any = None,
+    initials: Any = None,
+    record: Callable[[Any], Any] | None = None,
+    per_run: Sequence[str] = ("observed",),
+    memory_budget: float = 2 * 2**30,
+    progress: bool = False,
+) -> Result:
+    """`run` for each of S `keys`. The result holds NumPy arrays with a leading axis S.
+
+    Under `jax.distributed`, every process makes the same call and gets the whole result.
+
+    Args:
+      learner, objectives, observed, noise, keep_policies, forecasts, initials, record: as for `run`.
+      keys: `[S]`, as from `jax.random.split`.
+      per_run: the names of the inputs that have a leading axis S. The others are the same for all runs.
+      memory_budget: the bytes that one device may use at a time. The gathered results are not counted.
+      progress: show a bar; this needs the "cli" extra.
+    """
+    inputs = {"objectives": custom(objectives), "observed": checks.as_array("observed", observed)}
+    for name, value in (("noise", noise), ("initials", initials), ("forecasts", forecasts)):
+        if value is not None:
+            inputs[name] = custom(value) if name == "forecasts" else checks.as_array(name, value)
+    key_data = np.asarray(jax.random.key_data(keys))
+    if key_data.ndim != 2 or len(key_data) == 0:
+        raise ValueError(f"keys: got shape {list(key_data.shape[:-1])}, expected [S]. Use jax.random.split(key, S).")
+    own = _own_inputs(inputs, per_run, len(key_data))
+    shared = {name: value for name, value in inputs.items() if name not in own}
+    for number in range(len(key_data)):
+        single = shared | jax.tree.map(lambda leaf, s=number: leaf[s], own)
+        checked_inputs(learner, *map(single.get, ("objectives", "observed", "noise", "forecasts", "initials")))
+
+    impl = jax.random.key_impl(keys)
+
+    def one(shared: dict[str, Any], own: tuple[Array, dict[str, Any]]) -> Result:
+        key = jax.random.wrap_key_data(own[0], impl=impl)
+        return run(learner, key, **shared, **own[1], keep_policies=keep_policies, record=record)
+
+    stacked = (key_data, own)
+    example = jax.tree.map(lambda leaf: leaf[0], stacked)
+    rounds = _UPDATES_OF_THE_BAR if progress else 1
+    per_device, width = _chunking(
+        jax.eval_shape(one, shared, example), example, shared, len(key_data), memory_budget, rounds
+    )
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    cache = getattr(learner, "_compiled", {})
+    signature = ("many", keep_policies, record, width, str(impl))
+    if signature not in cache:
+
+        def on_device(shared: Any, chunk: Any) -> Result:
+            return lax.map(functools.partial(one, shared), chunk, batch_size=width if width > 1 else None)
+
+        specs = PartitionSpec(), PartitionSpec("runs")
+        cache[signature] = jax.jit(
+            jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+        )
+
+    shared, chunk, parts = _place(shared, mesh, PartitionSpec()), per_device * mesh.size, []
+    starts: Any = range(0, len(key_data), chunk)
+    if progress:
+        starts = require("tqdm", "cli").tqdm(starts, unit="chunk", leave=False, disable=jax.process_index() > 0)
+    for start in starts:
+        rows = np.minimum(np.arange(start, start + chunk), len(key_data) - 1)  # The last chunk repeats its last run.
+        part = cache[signature](
+            shared, _place(jax.tree.map(lambda leaf, r=rows: leaf[r], stacked), mesh, PartitionSpec("runs"))
+        )
+        parts.append(
+            multihost_utils.process_allgather(part, tiled=True) if jax.process_count() > 1 else jax.device_get(part)
+        )
+    result = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(key_data)], *parts)
+    if result.skipped.any():
+        warn_skipped(int(result.skipped.sum()), len(key_data) * len(single["observed"]))
+    return result
+
+
+def _own_inputs(inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> dict[str, Any]:
+    def checked(name: str, leaf: Any) -> np.ndarray:
+        if np.ndim(leaf) and len(leaf) != runs:
+            raise ValueError(
+                f"{name}: holds an array of shape {list(leaf.shape)}, expected a leading axis of {runs} runs."
+            )
+        return np.asarray(leaf) if np.ndim(leaf) else np.full(runs, leaf)
+
+    if unknown := set(per_run) - inputs.keys():
+        raise ValueError(f"per_run: {sorted(unknown)} are not among the inputs given, which are {sorted(inputs)}.")
+    return {name: jax.tree.map(functools.partial(checked, name), inputs[name]) for name in per_run}
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+
+
+def _chunking(result: Result, own: Any, shared: Any, runs: int, budget: float, rounds: int) -> tuple[int, int]:
+    """How many runs a device takes per chunk, and how many of them share one `vmap`."""
+    each = _bytes((result, own)) + _COPIES * _bytes(result.state)
+    fitting = int(min((budget - _bytes(shared)) // each, runs))
+    if fitting < 1:
+        needed = size(each + _bytes(shared))
+        raise TooLargeError(f"one run needs about {needed}, over the budget of {size(budget)}. Raise memory_budget.")
+    per_device = math.ceil(runs / jax.device_count())
+    widest = max(_CACHE // max(_bytes(result.state), 1), 1) if jax.default_backend() == "cpu" else per_device
+    chunks = max(math.ceil(per_device / fitting), min(rounds, per_device // widest))
+    per_device = math.ceil(per_device / chunks)
+    return per_device, max(width for width in range(1, min(widest, per_device) + 1) if per_device % width == 0)
+
+
+def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    def place(leaf: Any) -> Any:
+        if not hasattr(leaf, "dtype"):
+            return leaf
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
+
+    return jax.tree.map(place, tree)

@@ -1,0 +1,1 @@
+"""Minimising one known objective under one known noise law. Private; `metacurl_jax` exports `solve`."""

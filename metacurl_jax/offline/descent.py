@@ -1,0 +1,106 @@
+"""Mirror descent with Barzilai-Borwein rates, run until a duality gap certifies the result."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from metacurl_jax.core import sweeps
+from metacurl_jax.core.lanes import flip
+from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
+
+RELATIVE_TOLERANCE = 1e-5
+# A step may raise the value, as long as it stays below the worst of this many before it.
+_PATIENCE = 8
+
+
+class Outcome(NamedTuple):
+    policy: Array
+    gap: Array
+    tolerance: Array
+    iterations: Array
+
+
+class _Search(NamedTuple):
+    point: Point
+    rate: Array
+    recent: Array
+    best: Outcome
+
+
+def certify(problem: Problem, point: Point) -> tuple[Array, Array]:
+    """An upper bound on value - optimum, and the best response to the gradient that proves it.
+
+    By convexity the optimum is at least that of the objective's tangent. The bound is summed from terms that are
+    not negative, so it does not lose digits as a difference of values would.
+    """
+    mdp, kernel, _, temperature = problem
+    mu = problem.chosen(point.mu)
+    response, excess = sweeps.best_response(mdp, kernel, point.cost)
+    gap = jnp.sum(mu * excess)
+    if temperature is None:
+        return gap, response
+    log_policy, warm = safe_log(point.policy), temperature > 0
+    log_soft = sweeps.soft_response(mdp, kernel, point.cost / jnp.where(warm, temperature, 1) - log_policy)
+    soft = jnp.where(flip(mdp.allowed), jnp.exp(log_soft), 0)
+    ratio = log_soft - log_policy
+    near = point.policy * (jnp.expm1(jnp.minimum(ratio, 1)) - ratio)
+    divergence = jnp.where((ratio < 1) & (point.policy > 0), near, soft - point.policy * (1 + ratio))
+    soft_gap = temperature * jnp.sum(mu.sum(1, keepdims=True) * jnp.maximum(divergence, 0))
+    return jnp.where(warm, soft_gap, gap), jnp.where(warm, soft, response)
+
+
+def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max_iter: Any) -> Outcome:
+    """The policy with the least gap among those visited."""
+    dtype = problem.kernel.probabilities.dtype
+    precision = jnp.finfo(dtype)
+    floor = float(precision.eps) * 1e-5  # No action dies for good, and no gap feels the difference.
+    uniform = flip(problem.mdp.uniform_policy()).astype(dtype)
+    point = problem.at(uniform)
+    gap, response = certify(problem, point)
+    size = jnp.sum(point.mu * jnp.abs(point.cost))
+    if tolerance is None:
+        # The gap is linear in the error of the policy at temperature 0, and quadratic above it.
+        sharp = float(precision.eps) ** (4 / 3)
+        relative = RELATIVE_TOLERANCE
+        if problem.temperature is not None:
+            relative = jnp.where(problem.temperature > 0, jnp.maximum(sharp * 30, 1e-18), relative)
+        tolerance = relative * jnp.maximum(gap, 0.1 * size)
+
+    def better(best: Outcome, point: Point) -> Outcome:
+        gap, response = certify(problem, point)
+        policy = jnp.where(point.mu.sum(1, keepdims=True) > 0, point.policy, response)
+        improves = (gap < best.gap) & jnp.isfinite(point.value)
+        return best._replace(policy=jnp.where(improves, policy, best.policy), gap=jnp.where(improves, gap, best.gap))
+
+    # The best response to the first gradient solves a linear objective exactly.
+    valid = jnp.isfinite(point.value + size)
+    best = Outcome(uniform, jnp.where(valid, gap, jnp.nan), tolerance.astype(dtype), jnp.zeros((), jnp.int32))
+    best = better(best, problem.at(response))
+    unit = 1 / jnp.maximum(gap, precision.tiny**0.5)
+    ceiling = unit / precision.eps**1.5
+    if problem.temperature is not None:
+        ceiling = jnp.minimum(ceiling, 1 / problem.temperature)
+    if start is not None:
+        point = problem.at((1 - floor) * start + floor * uniform)
+
+    def step(search: _Search) -> _Search:
+        point, rate, recent, best = search
+        trial = problem.mirror(point, rate, floor)
+        slope, curvature = slope_and_curvature(point, trial)
+        accept = trial.value <= recent.max() + 4 * precision.eps * (jnp.abs(point.value) + size)
+        accept &= jnp.isfinite(curvature)
+        # Where rounding hides the slope, the rate creeps up until it shows again.
+        factor = jnp.where((curvature > 0) & (slope > 0), slope / curvature, jnp.where(slope > 0, 10.0, 1.2))
+        rate = jnp.minimum(rate * jnp.clip(factor, 0.1, jnp.where(accept, 10.0, 0.5)), ceiling)
+        point, recent = jax.tree.map(
+            lambda new, old: jnp.where(accept, new, old), (trial, jnp.append(recent[1:], trial.value)), (point, recent)
+        )
+        return _Search(point, rate, recent, better(best, point)._replace(iterations=best.iterations + 1))
+
+    def unfinished(search: _Search) -> Array:
+        return (search.best.gap > search.best.tolerance) & (search.best.iterations < max_iter)
+
+    search = _Search(point, jnp.minimum(unit, ceiling), jnp.full(_PATIENCE, point.value), best)
+    return lax.while_loop(unfinished, step, search).best

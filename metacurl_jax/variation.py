@@ -1,0 +1,48 @@
+"""The paper's measures of non-stationarity (its Eqs. 6 and 7). `metacurl_jax.regret` exports them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise
+from metacurl_jax.core.mdp import MDP
+
+
+class Variation(NamedTuple):
+    """`total` is Δ^p, 1 + the sum of the changes' sizes. `count` is Δ^p_∞, 1 + their number."""
+
+    total: Array
+    count: Array
+
+
+def noise_variation(mdp: MDP, noise: Any) -> Variation:
+    """How the kernel varies under laws `[T,...]`. A change's size is the largest L1 distance over allowed (n, x, a).
+
+    Outcomes that lead to the same state are added up first, so a change that no row can feel does not count.
+    """
+    noise = checks.as_array("noise", noise)
+    noise = jnp.asarray(checked_noise(mdp, noise, len(noise) if noise.ndim else 1))
+    order = jnp.argsort(mdp.next_state, axis=-1)
+    targets = jnp.take_along_axis(mdp.next_state, order, axis=-1)
+    shape = (*mdp.shape, mdp.num_outcomes)
+    ranks = jnp.cumsum(jnp.diff(targets, axis=-1, prepend=targets[..., :1]) != 0, axis=-1)
+    groups = jnp.take_along_axis(ranks, jnp.argsort(order, axis=-1), axis=-1)
+
+    def size(change: Array) -> Array:
+        by_outcome = jnp.broadcast_to(change[:, None, None] if change.ndim == 2 else change, shape)
+        by_state = jnp.zeros(shape, change.dtype).at[*jnp.indices(shape, sparse=True)[:3], groups].add(by_outcome)
+        return jnp.where(mdp.allowed, jnp.abs(by_state).sum(-1), 0).max()
+
+    sizes = lax.map(size, jnp.diff(noise, axis=0))
+    return Variation(1 + sizes.sum(), 1 + jnp.sum(sizes > 4 * jnp.finfo(sizes.dtype).eps))
+
+
+def policy_variation(policies: Any) -> Array:
+    """Δ^π of policies `[T,N,X,A]`: 1 + the sum over episodes of the largest L1 change at any (n, x)."""
+    policies = checks.as_array("policies", policies)
+    if policies.ndim != 4:
+        raise ValueError(f"policies: got shape {list(policies.shape)}, expected [T,N,X,A].")
+    checks.check_probabilities("policies", policies)
+    return 1 + jnp.abs(jnp.diff(policies, axis=0)).sum(-1).max((1, 2)).sum()
