@@ -1,0 +1,104 @@
+"""Days from noon to noon on the site's clock, their prices, and which of them to play."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from metacurl_jax.envs.charging import FIRST_HOUR, HOURS
+from metacurl_jax.io import Clock, InputError, Log, Prices
+from metacurl_jax.io.times import YEARS, format_time
+
+HOUR = 3600
+ONE_DAY = datetime.timedelta(days=1)
+_EPOCH = datetime.date(1970, 1, 1)
+
+
+class Day(NamedTuple):
+    """What is known of a day before it begins. It has H hours: 24, or 23 or 25 when the clock changes.
+
+    Attributes:
+        date: on which it begins.
+        start: its first noon, in seconds since 1970 in UTC.
+        steps: [H], the model's step for each hour, which is the time of day less 12.
+        prices: [H], per MWh; NaN where the file has none.
+    """
+
+    date: datetime.date
+    start: int
+    steps: NDArray[np.int64]
+    prices: NDArray[np.float64]
+
+    @property
+    def priced(self) -> bool:
+        """Whether every hour has a price."""
+        return not np.isnan(self.prices).any()
+
+    def by_step(self, hourly: NDArray[Any]) -> NDArray[np.float64]:
+        """From [H] to [24]: the mean of a repeated hour, and for a skipped hour that of its neighbours."""
+        hours = np.bincount(self.steps)
+        seen = np.flatnonzero(hours)
+        return np.interp(np.arange(HOURS), seen, np.bincount(self.steps, hourly)[seen] / hours[seen])
+
+
+def days_of(prices: Prices, first: datetime.date, last: datetime.date) -> list[Day]:
+    """The days from `first` to `last`, both included."""
+    dates = [first + offset * ONE_DAY for offset in range((last - first).days + 2)]
+    noons = prices.clock.instants([(date - _EPOCH).days * HOURS * HOUR + FIRST_HOUR * HOUR for date in dates])
+    edges, fractions = np.divmod(noons - noons[0], HOUR)
+    if fractions.any() or np.any(np.diff(edges) == 0):
+        date = dates[int(np.argmax((fractions[1:] > 0) | (np.diff(edges) == 0)))]
+        raise InputError(
+            f"the day of {date} is not whole hours on the clock of {prices.clock.source}; check --timezone"
+        )
+    hourly = prices.hourly(noons[0], edges[-1])
+    steps = (prices.clock.wall(noons[0] + HOUR * np.arange(edges[-1])) // HOUR - FIRST_HOUR) % HOURS
+    spans = zip(dates, noons, edges, edges[1:], strict=False)
+    return [Day(date, int(noon), steps[begin:end], hourly[begin:end]) for date, noon, begin, end in spans]
+
+
+def require_prices(prices: Prices, days: list[Day], remedy: str) -> None:
+    """Raise an `InputError` that names the first hour without a price, if there is one."""
+    for day in days:
+        if not day.priced:
+            hour = format_time(prices.clock.wall(day.start + HOUR * np.argmax(np.isnan(day.prices))).item())
+            if not prices.clock.anchored:
+                remedy += ", or give --timezone if daylight saving begins then"
+            raise InputError(f"{prices.path}: no price for {hour}, in the day from noon on {day.date}; {remedy}")
+
+
+def date_of(clock: Clock, instant: int) -> datetime.date:
+    """The day, from noon to noon, that holds an instant."""
+    return _EPOCH + int((clock.wall(instant) - FIRST_HOUR * HOUR) // (HOURS * HOUR)) * ONE_DAY
+
+
+def logged_dates(log: Log, clock: Clock) -> tuple[datetime.date, datetime.date]:
+    """The days of the first and the last plug-in, each rounded to the hour."""
+    return date_of(clock, log.plug_in[0] + HOUR // 2), date_of(clock, log.plug_in[-1] + HOUR // 2)
+
+
+def choose_dates(
+    log: Log, prices: Prices, first: datetime.date | None, last: datetime.date | None, *, priced_after: bool = False
+) -> tuple[datetime.date, datetime.date]:
+    """The first and last day to play. By default they are the widest that both files cover.
+
+    The day of the log's last plug-in is not played by default, since an export may have cut it short.
+    With `priced_after`, the default also leaves one more day of prices.
+    """
+    for flag, date in (("--from", first), ("--to", last)):
+        if date and date.year not in YEARS:
+            raise InputError(f"{flag} {date}: expected a year from {YEARS[0]} to {YEARS[-1]}")
+    if first and last and first > last:
+        raise InputError(f"--from {first} is after --to {last}")
+    logged = logged_dates(log, prices.clock)
+    priced = date_of(prices.clock, prices.start[0] - 1) + ONE_DAY, date_of(prices.clock, prices.end[-1]) - ONE_DAY
+    covered = (
+        f"{log.path} has plug-ins in the days {logged[0]} to {logged[1]} and {prices.path} has prices from "
+        + " to ".join(format_time(wall) for wall in prices.clock.wall([prices.start[0], prices.end[-1]]))
+    )
+    if max(logged[0], priced[0]) > min(logged[1], priced[1]):
+        raise InputError(f"no overlap in dates: {covered}; give --prices that cover a day of the log, noon to noon")
+    first = first or max(logged[0], priced[0])
+    last = last or min(logged[1] - ONE_DAY, priced[1] - priced_after * ONE_DAY)
+    return first, last

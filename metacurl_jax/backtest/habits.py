@@ -1,0 +1,74 @@
+"""What the recent past says of a fleet and its prices: the scales that make one congestion weight fit any site."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from metacurl_jax.backtest.settings import Settings
+from metacurl_jax.envs.charging import HOURS, IDLE
+from metacurl_jax.objectives import Objective
+
+_MEMORY_DAYS = 28
+# About the ratio of home chargers to daily sessions. It sets the share of idle chargers in the model, little else.
+_CHARGERS_PER_SESSION = 2
+
+
+class Habits(NamedTuple):
+    """Daily means that forget over about four weeks.
+
+    Attributes:
+        days: how many were seen.
+        spread: the standard deviation of a day's prices.
+        arrivals: [X], vehicles a day in each state.
+        at_noon: [X], those of them that arrive in the day's first hour.
+    """
+
+    days: NDArray[np.int64]
+    spread: NDArray[np.float64]
+    arrivals: NDArray[np.float64]
+    at_noon: NDArray[np.float64]
+
+    @classmethod
+    def unknown(cls, states: int) -> Self:
+        """Before the first day."""
+        return cls(np.zeros((), np.int64), np.zeros(()), np.zeros(states), np.zeros(states))
+
+    def after(self, prices: NDArray[np.float64], arrivals: NDArray[np.int64]) -> Self:
+        """With one more day, of prices [24] and arrivals [H, X]."""
+        return type(self)(
+            self.days + 1,
+            self._blend(self.spread, _spread(prices)),
+            self._blend(self.arrivals, arrivals.sum(axis=0)),
+            self._blend(self.at_noon, arrivals[0]),
+        )
+
+    def chargers(self, settings: Settings) -> float:
+        """The chargers that the model stands for.
+
+        Following the fleet keeps each charger's law of arrivals steady while the fleet grows, so that nothing has to
+        be learned again, and needs nothing from the log's future.
+        """
+        return settings.chargers or max(1.0, _CHARGERS_PER_SESSION * self.arrivals.sum())
+
+    def initial(self, carried: NDArray[np.int64], settings: Settings) -> NDArray[np.float32]:
+        """[X], the law at noon: the vehicles carried over, and the usual arrivals of that hour."""
+        fleet = carried + self.at_noon
+        fleet[IDLE] = max(self.chargers(settings) - fleet.sum(), 0)
+        return (fleet / fleet.sum()).astype(np.float32)
+
+    def objective(self, prices: NDArray[np.float64], settings: Settings) -> Objective:
+        """The loss of the day after these habits, given its prices [24]: the same as a forecast and in hindsight."""
+        charger = settings.charger
+        # The floor of one hour's charge a day keeps the loss finite before the first vehicle.
+        usual_load = max(self.arrivals @ charger.need, 1.0) / (HOURS * self.chargers(settings))
+        spread = float(self._blend(self.spread, _spread(prices)))
+        return charger.objective(prices, spread=spread, usual_load=usual_load, congestion=settings.congestion)
+
+    def _blend(self, mean: NDArray[np.float64], today: NDArray[np.number] | float) -> NDArray[np.float64]:
+        return mean + (today - mean) / min(int(self.days) + 1, _MEMORY_DAYS)
+
+
+def _spread(prices: NDArray[np.float64]) -> float:
+    # Of differences, so that a flat price gives exactly 0 and not a rounding error to divide by.
+    return float(np.std(prices - prices[0]))

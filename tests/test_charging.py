@@ -1,0 +1,92 @@
+"""The charging model, against cases worked by hand and against the replay of single vehicles."""
+
+import jax
+import numpy as np
+import pytest
+
+import metacurl_jax as mc
+from metacurl_jax.backtest.replay import replay
+from metacurl_jax.envs.charging import CHARGE, HOURS, IDLE, Charger, scenario
+
+CHARGER = Charger(max_need=4, max_slack=3)
+QUIET = np.eye(CHARGER.states)[IDLE]
+COIN = np.tile(CHARGER.allowed / CHARGER.allowed.sum(axis=1, keepdims=True), (HOURS, 1, 1))
+PRICES = 40 + 10 * np.cos(np.arange(HOURS) / 4)
+
+
+def occupancy(policy, need, slack):
+    return mc.occupancy(CHARGER.mdp(np.eye(CHARGER.states)[CHARGER.encode(need, slack)]), QUIET, policy)
+
+
+def load(mu):
+    return np.sum(np.asarray(mu) * CHARGER.load_features, axis=(1, 2))
+
+
+def test_states_and_their_codes_agree():
+    np.testing.assert_array_equal(CHARGER.encode(CHARGER.need, CHARGER.slack), np.arange(CHARGER.states))
+
+
+@pytest.mark.parametrize(("need", "slack", "cause"), [(5, 0, "need: got 5"), (1, -1, "slack: got -1"), (1.5, 0, "1.5")])
+def test_a_vehicle_outside_the_model_is_refused(need, slack, cause):
+    with pytest.raises(ValueError, match=cause):
+        CHARGER.encode(need, slack)
+
+
+@pytest.mark.parametrize(("hour", "steps"), [(12, [0, 1]), (14, [2, 3]), (23, [3, 4])])
+def test_a_timer_waits_until_its_hour_or_the_end_of_the_slack(hour, steps):
+    assert list(np.flatnonzero(load(occupancy(CHARGER.timer(hour), need=2, slack=3)))) == steps
+
+
+def test_any_policy_delivers_the_need_before_departure():
+    drawn = load(occupancy(COIN, need=3, slack=2))
+    assert drawn[:5].sum() == pytest.approx(3)
+    assert not drawn[5:].any()
+
+
+def test_the_replay_of_many_vehicles_agrees_with_the_occupancy():
+    fleet = 100_000 * np.eye(CHARGER.states, dtype=int)[[CHARGER.encode(3, 3)]]
+    nothing = np.zeros((HOURS, CHARGER.states), int)
+    played = replay(CHARGER, fleet, nothing, COIN[:, None, :, CHARGE], np.random.default_rng(0))
+    np.testing.assert_allclose(played.charging[:, 0] / 100_000, load(occupancy(COIN, 3, 3)), atol=0.01)
+    assert (played.charging.sum(), played.fleets.sum()) == (300_000, 0)
+
+
+@pytest.mark.parametrize(("chance", "cause"), [(np.nan, "NaN"), (0.5, "no slack")])
+def test_the_replay_refuses_a_broken_policy(chance, cause):
+    nothing = np.zeros((1, CHARGER.states), int)
+    with pytest.raises(ValueError, match=cause):
+        replay(CHARGER, nothing, nothing, np.full((1, 1, CHARGER.states), chance), np.random.default_rng(0))
+
+
+def test_the_objective_is_free_of_currency_and_price_level():
+    mu = occupancy(COIN, 3, 3)
+    euros = float(CHARGER.objective(PRICES, spread=7, usual_load=0.1)(mu))
+    assert float(CHARGER.objective(400 * PRICES - 1e5, spread=2800, usual_load=0.1)(mu)) == pytest.approx(
+        euros, rel=1e-5
+    )
+    assert float(CHARGER.objective(-PRICES, spread=7, usual_load=0.1)(mu)) != pytest.approx(euros, rel=1e-2)
+
+
+def test_under_flat_prices_charge_put_off_past_noon_costs_as_much_as_at_the_usual_load():
+    objective = CHARGER.objective(np.full(HOURS, 30.0), spread=0, usual_load=0.25)
+    state = CHARGER.encode(2, 1)
+    mu = np.zeros((HOURS, CHARGER.states, 2), np.float32)
+    mu[:, state, CHARGE] = 0.25
+    waiting, charging = np.asarray(jax.grad(objective)(mu)[-1, state])
+    assert waiting == pytest.approx(charging)
+    assert waiting > 0
+
+
+def test_the_scenario_changes_and_a_learner_beats_charging_on_arrival():
+    world = scenario(40, charger=CHARGER)
+    assert list(world.changes(objectives=False)) == [10, 20, 30]
+    assert len(world.changes()) == 39
+    key = jax.random.key(0)
+    learned = mc.run(mc.replan(world.mdp), key, world.objectives, world.observe(key, agents=200), world.noise)
+    uncontrolled = jax.vmap(lambda loss, noise: loss(mc.occupancy(world.mdp, noise, CHARGER.on_arrival())))
+    assert learned.loss.sum() < uncontrolled(world.objectives, world.noise).sum()
+
+
+def test_simulated_vehicles_first_charge_at_their_peak():
+    law = CHARGER.arrivals(peak=18, need=0.1, slack=2, rate=0.01)
+    assert np.argmax(load(mc.occupancy(CHARGER.mdp(), law, CHARGER.on_arrival()))) == 18 - 12
