@@ -1,0 +1,67 @@
+"""The `metacurl` command. A subcommand is a module here with `add_arguments(parser)` and `run(args) -> int`."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from typing import NoReturn
+
+import jax
+
+__all__ = ["main"]
+
+_COMMANDS = {
+    "ev": "steer a logged charging fleet day by day, beside charging on arrival and a timer",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. A fault in the input is one line on standard error."""
+    _use_every_core()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Users' names need not fit the terminal's encoding.
+    try:
+        args = _parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        return args.run(args)
+    except (ValueError, ImportError, OSError, MemoryError) as error:
+        message = str(error) or type(error).__name__
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        print(f"metacurl {args.command}: error: {' '.join(message.splitlines())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"metacurl {args.command}: interrupted", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="metacurl", description="Online concave-utility reinforcement learning in a changing world.")
+    parser.add_argument("--version", action="version", version=metadata.version("metacurl-jax"))
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in _COMMANDS.items():
+        module = importlib.import_module(f"{__name__}.{name}")
+        command = commands.add_parser(name, help=summary, description=summary)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _use_every_core() -> None:
+    """Make each usable core a JAX device, for batches to be sharded over, unless the user has chosen a number."""
+    if jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # The backend has started: `main` was called from a running program.
+        jax.config.update("jax_num_cpu_devices", cores)
