@@ -7,6 +7,8 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.operations import mirror_step, occupancy, policy_from_occupancy
 from metacurl_jax.core.rollout import Trajectory, rollout
 from metacurl_jax.driver import Result, run
+from metacurl_jax.fleet import Fleet, play_fleet
+from metacurl_jax.interop import from_dense, from_gymnasium, is_learnable, to_gymnasium
 from metacurl_jax.learners.adaptive import adaptive_metacurl
 from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import greedy_md_curl
@@ -19,6 +21,7 @@ from metacurl_jax.scenarios import Scenario
 
 __all__ = [
     "MDP",
+    "Fleet",
     "Info",
     "Learner",
     "Result",
@@ -30,7 +33,10 @@ __all__ = [
     "estimators",
     "experts",
     "frank_wolfe",
+    "from_dense",
+    "from_gymnasium",
     "greedy_md_curl",
+    "is_learnable",
     "load",
     "load_extra",
     "metacurl",
@@ -38,6 +44,7 @@ __all__ = [
     "objectives",
     "occupancy",
     "online_mirror_descent",
+    "play_fleet",
     "policy_from_occupancy",
     "policy_gradient",
     "regret",
@@ -49,4 +56,5 @@ __all__ = [
     "save",
     "scenarios",
     "solve",
+    "to_gymnasium",
 ]

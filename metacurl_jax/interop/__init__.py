@@ -1,0 +1,7 @@
+"""Problems from other formats, and ours in Gymnasium's. Gymnasium is loaded only by the functions that need it."""
+
+from metacurl_jax.interop.align import is_learnable
+from metacurl_jax.interop.dense import from_dense
+from metacurl_jax.interop.gym import from_gymnasium, to_gymnasium
+
+__all__ = ["from_dense", "from_gymnasium", "is_learnable", "to_gymnasium"]

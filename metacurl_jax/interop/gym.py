@@ -1,0 +1,110 @@
+"""To and from Gymnasium. Needs the `gym` extra."""
+
+import numbers
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from metacurl_jax._extras import require
+from metacurl_jax.core import checks
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.interop.transitions import Transitions, build
+from metacurl_jax.scenarios import Scenario
+
+
+def from_gymnasium(env: Any, horizon: int | None = None, *, initial: Any = None) -> tuple[MDP, np.ndarray, np.ndarray]:
+    """The MDP, noise and cost of an environment that has a table `P`, such as FrozenLake, CliffWalking or Taxi.
+
+    States and actions keep their numbers. If any transition terminates, one state is added after the others: a
+    cost-free sink, where all such transitions lead.
+
+    Args:
+      env: wrapped or not. `P[state][action]` lists (probability, next state, reward, terminated). A `RewardWrapper`
+        is applied to the rewards; other wrappers are ignored.
+      horizon: N, by default the environment's time limit.
+      initial: the law of its first state, by default its `initial_state_distrib`.
+
+    Returns:
+      The MDP, the noise as for `from_dense`, and the cost `[N,X,A]`: minus the expected reward.
+    """
+    gymnasium = require("gymnasium", "gym")
+    if not isinstance(env, gymnasium.Env):
+        raise ValueError(f"env: got {type(env).__name__}, expected one environment, as gymnasium.make gives.")
+    table = _attribute(env, "P", "Only a tabular environment can be imported.")
+    if getattr(env.unwrapped, "fickle_passenger", False):
+        raise ValueError("env: a fickle passenger's change of mind is not in the table P. Use fickle_passenger=False.")
+    if horizon is None and (horizon := getattr(env.spec, "max_episode_steps", None)) is None:
+        raise ValueError("horizon: required, because the environment has no time limit.")
+    if initial is None:
+        initial = _attribute(env, "initial_state_distrib", "Pass the law of the first state as initial=.")
+    start = checks.as_array("initial", initial)
+    checks.check_shape("initial", start, {"one entry for each state of P": (len(table),)})
+
+    states, actions = len(table), int(env.unwrapped.action_space.n)
+    entries = list(_entries(table, actions))
+    if any(successor == states for _, successor, _, _ in entries):
+        entries += [(states * actions + action, states, 1.0, 0.0) for action in range(actions)]
+        start = np.append(start, 0)
+    rows, successors, chances, rewards = (np.array([entry[field] for entry in entries]) for field in range(4))
+    for wrapper in _wrappers(env):
+        if isinstance(wrapper, gymnasium.RewardWrapper):
+            rewards = np.where(rows < states * actions, [float(wrapper.reward(reward)) for reward in rewards], 0)
+        elif isinstance(wrapper, gymnasium.ActionWrapper):
+            warnings.warn(f"{type(wrapper).__name__} is ignored: actions are those of the table P.", stacklevel=2)
+
+    listed = Transitions((len(start), actions), rows.astype(int), successors, chances)
+    mdp, noise = build("env.P", listed, start, horizon)
+    if (bad := ~np.isfinite(rewards)).any():
+        raise ValueError(
+            f"env.P: {listed.place(rows[bad][0])} has the reward {rewards[bad][0]}, expected a finite one."
+        )
+    cost = np.bincount(rows, -chances * rewards, len(start) * actions).reshape(listed.shape)
+    return mdp, noise, np.broadcast_to(cost, mdp.shape)
+
+
+def to_gymnasium(problem: Scenario | MDP, noise: Any = None, objective: Any = None, *, policy: Any = None) -> Any:
+    """One agent of a scenario, or of an MDP with its `noise` and `objective`, as a `gymnasium.Env`.
+
+    The observation is the state, and an episode terminates after N steps. The reward is minus the objective's
+    gradient: minus the cost if it is linear, and otherwise what one more agent adds to the loss of a fleet that plays
+    `policy` (by default uniform). With no objective it is 0.
+
+    `info` holds the `episode`, the coming `step` and its `action_mask`, and after a step the outcome of the `noise`
+    and the `action` taken, which differs from the one asked for if that was forbidden or the start pins it.
+
+    Each `reset()` begins the scenario's next episode, and the first again after the last. A seed goes back to the
+    first, and `options={"episode": t}` to any.
+    """
+    require("gymnasium", "gym")
+    from metacurl_jax.interop.gym_env import AgentEnv
+
+    return AgentEnv(problem, noise, objective, policy)
+
+
+def _attribute(env: Any, name: str, remedy: str) -> Any:
+    try:
+        return env.get_wrapper_attr(name)
+    except AttributeError:
+        raise ValueError(f"env: {type(env.unwrapped).__name__} has no attribute {name}. {remedy}") from None
+
+
+def _wrappers(env: Any) -> list[Any]:
+    """From the innermost outwards."""
+    return [] if env is env.unwrapped else [*_wrappers(env.env), env]
+
+
+def _entries(table: Any, actions: int) -> Iterator[tuple[int, int, float, float]]:
+    """(row, successor, probability, reward), with the sink as the successor of a transition that terminates."""
+    states = len(table)
+    for state, action in np.ndindex(states, actions):
+        place = f"env.P[{state}][{action}]"
+        try:
+            row = [(float(chance), to, float(reward), ends) for chance, to, reward, ends in table[state][action]]
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(f"{place}: expected a list of (probability, next state, reward, terminated).") from None
+        for chance, successor, reward, ends in row:
+            if not (isinstance(successor, numbers.Integral) and 0 <= int(successor) < states):
+                raise ValueError(f"{place}: leads to {successor!r}, expected a state from 0 to {states - 1}.")
+            yield state * actions + action, states if ends else int(successor), chance, reward

@@ -1,0 +1,115 @@
+"""From a list of transitions to an MDP and its noise, in memory that follows the length of the list."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.interop import align
+
+# Rows are padded to the longest. A table is refused if it is both this large and mostly padding.
+_MOST_ENTRIES, _MOST_PADDING = 50_000_000, 20
+
+
+class Transitions(NamedTuple):
+    """Transition i leads from the flat index `rows[i]` of `shape`, (X, A) or (N, X, A), to `successors[i]`."""
+
+    shape: tuple[int, ...]
+    rows: np.ndarray
+    successors: np.ndarray
+    chances: np.ndarray
+
+    def place(self, row: Any) -> str:
+        names = ("step", "state", "action")[-len(self.shape) :]
+        return ", ".join(
+            f"{name} {index}" for name, index in zip(names, np.unravel_index(row, self.shape), strict=True)
+        )
+
+
+def build(name: str, listed: Transitions, initial: Any, horizon: int | None) -> tuple[MDP, np.ndarray]:
+    """The MDP and its noise: `[E]` or `[N,E]` if one law explains all rows of a step, and else `[N,X,A,E]`."""
+    dtype = np.float32 if listed.chances.dtype in (np.float16, np.float32) else np.float64
+    tolerance = align.tolerance_of(listed.chances.dtype)
+    listed, allowed = _normalised(name, listed)
+    shared = _shared(*_padded(name, listed), tolerance, search=False)
+    if shared is None:
+        listed = _merged(listed)
+        successors, chances = _padded(name, listed)
+        shared = _shared(successors, chances, tolerance, search=True)
+    if shared is not None:
+        return MDP(shared[0], initial, horizon, allowed), shared[1].astype(dtype)
+
+    states = listed.shape[-2]
+    if 2 * successors.shape[-1] > states:
+        # With outcome e as state e, the core uses matrix products.
+        chances = np.zeros((*listed.shape, states))
+        chances.reshape(-1, states)[listed.rows, listed.successors] = listed.chances
+        successors = np.broadcast_to(np.arange(states), chances.shape)
+    chances[~allowed, 0] = 1
+    mdp = MDP(successors, initial, horizon, allowed)
+    return mdp, np.broadcast_to(chances.astype(dtype), (*mdp.shape, mdp.num_outcomes))
+
+
+def _normalised(name: str, listed: Transitions) -> tuple[Transitions, np.ndarray]:
+    """The transitions with rounding removed from each row's sum, and which rows are not empty."""
+    chances = listed.chances.astype(np.float64)
+    if (bad := ~(np.isfinite(chances) & (chances >= 0))).any():
+        at = bad.argmax()
+        place = f"{listed.place(listed.rows[at])} leads to state {listed.successors[at]}"
+        raise ValueError(f"{name}: {place} with probability {chances[at]}, expected a number from 0 to 1.")
+    sums = np.bincount(listed.rows, chances, math.prod(listed.shape))
+    if (bad := (sums > 0) & (np.abs(sums - 1) > checks.SUM_TOLERANCE)).any():
+        row = f"the row of {listed.place(bad.argmax())} sums to {sums[bad.argmax()]:.6g}"
+        raise ValueError(f"{name}: {row}, expected 1 over the next states, or 0 for a forbidden action.")
+    allowed = (sums > 0).reshape(listed.shape)
+    if (stuck := ~allowed.any(-1)).any():
+        *step, state = checks.first(stuck)
+        raise ValueError(
+            f"{name}: state {state} has no action{f' at step {step[0]}' if step else ''}, as all its rows are zero. "
+            "Let a final state lead to itself."
+        )
+    return listed._replace(chances=chances / np.where(sums > 0, sums, 1)[listed.rows]), allowed
+
+
+def _merged(listed: Transitions) -> Transitions:
+    """Each successor once a row, and none that has probability 0."""
+    states, possible = listed.shape[-2], listed.chances > 0
+    pairs, pair_of = np.unique((listed.rows * states + listed.successors)[possible], return_inverse=True)
+    return Transitions(listed.shape, pairs // states, pairs % states, np.bincount(pair_of, listed.chances[possible]))
+
+
+def _padded(name: str, listed: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """Successors and chances `[*shape, E]`, in the order listed. A short row repeats its first successor."""
+    widths = np.bincount(listed.rows, minlength=math.prod(listed.shape))
+    size = len(widths) * int(widths.max())
+    if size > max(_MOST_ENTRIES, _MOST_PADDING * len(listed.rows)):
+        raise ValueError(
+            f"{name}: {listed.place(widths.argmax())} has {widths.max():,} successors, and every row is stored at that "
+            f"length: {size:,} entries for {len(listed.rows):,} transitions. Spread that jump over several steps."
+        )
+    order = np.argsort(listed.rows, kind="stable")
+    rows = listed.rows[order]
+    columns = np.arange(len(rows)) - (np.cumsum(widths) - widths)[rows]
+    successors, chances = np.zeros((len(widths), widths.max()), np.int32), np.zeros((len(widths), widths.max()))
+    successors[rows[columns == 0]] = listed.successors[order][columns == 0, None]
+    successors[rows, columns], chances[rows, columns] = listed.successors[order], listed.chances[order]
+    return successors.reshape(*listed.shape, -1), chances.reshape(*listed.shape, -1)
+
+
+def _shared(
+    successors: np.ndarray, chances: np.ndarray, tolerance: float, search: bool
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """A table and one law for each of its steps, or None. With `search`, a row's outcomes may be rearranged."""
+    table, laws = successors.copy(), np.zeros((*chances.shape[:-3], chances.shape[-1]))
+    for step in np.ndindex(chances.shape[:-3]):
+        live = chances[step].any(-1)
+        rows = table[step][live], chances[step][live]
+        if (law := align.as_listed(*rows, tolerance)) is not None:
+            laws[step] = law
+        elif search and (found := align.rearranged(*rows, tolerance)) is not None:
+            table[step][live], laws[step] = found
+        else:
+            return None
+    return table, laws
