@@ -6,7 +6,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.backtest.replay import replay
-from metacurl_jax.envs.charging import CHARGE, HOURS, IDLE, Charger, scenario
+from metacurl_jax.envs.charging import CHARGE, HOURS, IDLE, WAIT, Charger, scenario
 
 CHARGER = Charger(max_need=4, max_slack=3)
 QUIET = np.eye(CHARGER.states)[IDLE]
@@ -43,10 +43,13 @@ def test_any_policy_delivers_the_need_before_departure():
     assert not drawn[5:].any()
 
 
-def test_the_replay_of_many_vehicles_agrees_with_the_occupancy():
+@pytest.mark.parametrize("independent", [False, True])
+def test_the_replay_of_many_vehicles_agrees_with_the_occupancy(independent):
     fleet = 100_000 * np.eye(CHARGER.states, dtype=int)[[CHARGER.encode(3, 3)]]
     nothing = np.zeros((HOURS, CHARGER.states), int)
-    played = replay(CHARGER, fleet, nothing, COIN[:, None, :, CHARGE], np.random.default_rng(0))
+    played = replay(
+        CHARGER, fleet, nothing, COIN[:, None, :, CHARGE], np.random.default_rng(0), independent=independent
+    )
     np.testing.assert_allclose(played.charging[:, 0] / 100_000, load(occupancy(COIN, 3, 3)), atol=0.01)
     assert (played.charging.sum(), played.fleets.sum()) == (300_000, 0)
 
@@ -67,14 +70,27 @@ def test_the_objective_is_free_of_currency_and_price_level():
     assert float(CHARGER.objective(-PRICES, spread=7, usual_load=0.1)(mu)) != pytest.approx(euros, rel=1e-2)
 
 
-def test_under_flat_prices_charge_put_off_past_noon_costs_as_much_as_at_the_usual_load():
+def test_only_load_above_the_usual_is_congested_and_noon_is_no_way_out():
     objective = CHARGER.objective(np.full(HOURS, 30.0), spread=0, usual_load=0.25)
-    state = CHARGER.encode(2, 1)
-    mu = np.zeros((HOURS, CHARGER.states, 2), np.float32)
-    mu[:, state, CHARGE] = 0.25
-    waiting, charging = np.asarray(jax.grad(objective)(mu)[-1, state])
-    assert waiting == pytest.approx(charging)
-    assert waiting > 0
+
+    def loss(step, need, action, share):
+        mu = np.zeros((HOURS, CHARGER.states, 2), np.float32)
+        mu[step, CHARGER.encode(need, 1), action] = share
+        return float(objective(mu))
+
+    assert loss(5, 1, CHARGE, 0.25) == 0
+    assert loss(5, 1, CHARGE, 0.75) == 4 * loss(5, 1, CHARGE, 0.5) > 0
+    assert loss(HOURS - 1, 4, WAIT, 0.5) == 4 * loss(5, 1, CHARGE, 0.5)
+
+
+def test_a_shared_draw_keeps_each_chance_and_all_but_fixes_the_total():
+    states, chances = CHARGER.encode([2, 3, 4], 2), np.ones((1, 4000, CHARGER.states))
+    chances[..., states] = 0.15, 0.5, 0.9
+    fleets = np.zeros((4000, CHARGER.states), int)
+    fleets[:, states] = 1
+    played = replay(CHARGER, fleets, np.zeros((1, CHARGER.states), int), chances, np.random.default_rng(0))
+    assert set(played.charging[0]) == {1, 2}
+    np.testing.assert_allclose(played.fleets[:, CHARGER.encode([1, 2, 3], 2)].mean(axis=0), [0.15, 0.5, 0.9], atol=0.03)
 
 
 def test_the_scenario_changes_and_a_learner_beats_charging_on_arrival():

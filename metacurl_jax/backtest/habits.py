@@ -9,13 +9,15 @@ from metacurl_jax.backtest.settings import Settings
 from metacurl_jax.envs.charging import HOURS, IDLE
 from metacurl_jax.objectives import Objective
 
-_MEMORY_DAYS = 28
+_FLEET_DAYS = 28
+# Long, so that weeks of steep prices are steered harder than weeks of flat ones.
+_SPREAD_DAYS = 365
 # About the ratio of home chargers to daily sessions. It sets the share of idle chargers in the model, little else.
 _CHARGERS_PER_SESSION = 2
 
 
 class Habits(NamedTuple):
-    """Daily means that forget over about four weeks.
+    """Daily means that forget: the fleet over about four weeks, and the prices over about a year.
 
     Attributes:
         days: how many were seen.
@@ -38,9 +40,9 @@ class Habits(NamedTuple):
         """With one more day, of prices [24] and arrivals [H, X]."""
         return type(self)(
             self.days + 1,
-            self._blend(self.spread, _spread(prices)),
-            self._blend(self.arrivals, arrivals.sum(axis=0)),
-            self._blend(self.at_noon, arrivals[0]),
+            self._blend(self.spread, _spread(prices), _SPREAD_DAYS),
+            self._blend(self.arrivals, arrivals.sum(axis=0), _FLEET_DAYS),
+            self._blend(self.at_noon, arrivals[0], _FLEET_DAYS),
         )
 
     def chargers(self, settings: Settings) -> float:
@@ -62,11 +64,11 @@ class Habits(NamedTuple):
         charger = settings.charger
         # The floor of one hour's charge a day keeps the loss finite before the first vehicle.
         usual_load = max(self.arrivals @ charger.need, 1.0) / (HOURS * self.chargers(settings))
-        spread = float(self._blend(self.spread, _spread(prices)))
+        spread = float(self._blend(self.spread, _spread(prices), _SPREAD_DAYS))
         return charger.objective(prices, spread=spread, usual_load=usual_load, congestion=settings.congestion)
 
-    def _blend(self, mean: NDArray[np.float64], today: NDArray[np.number] | float) -> NDArray[np.float64]:
-        return mean + (today - mean) / min(int(self.days) + 1, _MEMORY_DAYS)
+    def _blend(self, mean: NDArray[np.float64], today: NDArray[np.number] | float, memory: int) -> NDArray[np.float64]:
+        return mean + (today - mean) / min(int(self.days) + 1, memory)
 
 
 def _spread(prices: NDArray[np.float64]) -> float:

@@ -17,6 +17,7 @@ class Settings:
         power: of every charger, in kW.
         congestion: the weight of a flat load against a low price (see `Charger.objective`).
         day_ahead: whether the learner is given each day's prices before the day.
+        independent: whether each charger draws for itself, or the fleet shares one draw an hour.
         seed: of the chargers' random draws.
         chargers: how many the site has. By default the model follows the size of the fleet in use.
         max_need, max_slack: caps on a vehicle's hours of charge and of waiting.
@@ -25,6 +26,7 @@ class Settings:
     power: float = POWER
     congestion: float = CONGESTION
     day_ahead: bool = False
+    independent: bool = False
     seed: int = 0
     chargers: int | None = None
     max_need: int = Charger.max_need

@@ -132,7 +132,9 @@ class Steering:
         learner = np.repeat(self.chances(progress)[:, None], DRAWS, axis=1)
         chances = np.concatenate([self._timers, learner], axis=1)[steps]
         rng = np.random.default_rng([self.settings.seed, progress.coming.toordinal()])
-        return replay(self.settings.charger, progress.fleets, arrivals, chances, rng)
+        return replay(
+            self.settings.charger, progress.fleets, arrivals, chances, rng, independent=self.settings.independent
+        )
 
     def _play_day(self, progress: Progress, day: Day, arrivals: NDArray[np.int64], following: Day) -> Progress:
         played = self.play(progress, day.steps, arrivals)

@@ -47,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="more gives a flatter load (default: %(default)s)",
     )
     add("--sweep", type=_weights, default=(), metavar="W,W", help="also try these congestion weights, for the report")
+    add("--independent", action="store_true", help="each charger draws for itself (default: one shared draw an hour)")
     add("--seed", type=int, default=0, help="of the chargers' random draws (default: %(default)s)")
 
     add = parser.add_argument_group("the site").add_argument

@@ -12,6 +12,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from metacurl_jax.core.mdp import MDP
@@ -36,9 +37,10 @@ FIRST_HOUR = 12
 IDLE = 0
 WAIT, CHARGE = 0, 1
 POWER = 3.6  # kW: a home charger at 230 V and 16 A.
-CONGESTION = 1.4
+CONGESTION = 1.6
 # The unit of the loss. It puts the useful rates of mirror descent inside the paper's grid, 1 and below.
 _LOSS_UNIT = 3.0
+_LATE_HOURS = 4
 
 
 @dataclass(frozen=True)
@@ -143,15 +145,16 @@ class Charger:
 
         With z = (price − the day's mean) / spread, and load the share of chargers that draw power, it is a multiple of
 
-            Σ_n [z_n · load_n + congestion · load_n² / (2 · usual_load)] + congestion · (need left at the end).
+            Σ_n z_n · load_n + congestion · max(load_n − usual_load, 0)² / (2 · usual_load).
 
-        The last term prices charge put off past noon as an average hour; without it, putting it off would be free.
+        Load below the usual makes no peak, so there only the price counts. The need left at the end is spread over four
+        more hours at z = 0; without them, putting charge off past noon would escape the congestion term.
 
         Args:
             prices: [N], in any unit.
             spread: the usual standard deviation of a day's prices, in that unit. With 0, prices are ignored.
             usual_load: the usual mean of load over a day.
-            congestion: how many spreads dearer an hour becomes for each `usual_load` that it already carries.
+            congestion: how many spreads dearer an hour becomes for each `usual_load` by which it exceeds that.
         """
         prices = np.asarray(prices, float)
         if prices.shape != (HOURS,) or not np.isfinite(prices).all():
@@ -162,8 +165,8 @@ class Charger:
                 "expected at least 0, above 0, and at least 0"
             )
         relative = (prices - prices.mean()) / spread if spread else np.zeros(HOURS)
-        terms = relative, congestion / usual_load, congestion * self.need[self.successor]
-        return custom(_loss, self.load_features, *(np.asarray(_LOSS_UNIT * term, np.float32) for term in terms))
+        terms = self.need[self.successor], _LOSS_UNIT * relative, _LOSS_UNIT * congestion / usual_load, usual_load
+        return custom(_loss, self.load_features, *(np.asarray(term, np.float32) for term in terms))
 
 
 def simulated_prices(episodes: int, seed: int = 0) -> NDArray[np.float64]:
@@ -201,6 +204,8 @@ def _bump(hour: ArrayLike, width: float) -> NDArray[np.float64]:
     return np.exp(-((distance / width) ** 2) / 2)
 
 
-def _loss(features: jax.Array, prices: jax.Array, curvature: jax.Array, left: jax.Array, mu: jax.Array) -> jax.Array:
+def _loss(features: Array, left: Array, prices: Array, curvature: Array, usual_load: Array, mu: Array) -> Array:
     load = jnp.sum(features * mu, axis=(1, 2))
-    return jnp.sum(load * (prices + curvature * load / 2)) + jnp.sum(left * mu[-1])
+    late_load = jnp.sum(left * mu[-1]) / _LATE_HOURS
+    excess, late_excess = jax.nn.relu(load - usual_load), jax.nn.relu(late_load - usual_load)
+    return jnp.sum(prices * load) + curvature * (jnp.sum(excess**2) + _LATE_HOURS * late_excess**2) / 2
