@@ -15,6 +15,7 @@ import jax
 __all__ = ["main"]
 
 _COMMANDS = {
+    "demo": "race the learners on a simulated problem that changes, and write a report",
     "ev": "steer a logged charging fleet day by day, beside charging on arrival and a timer",
 }
 

@@ -129,7 +129,7 @@ def _cost(
     return jnp.sum(per_kw * (mu * power).sum((1, 2)) + per_job * (law * backlog).sum(1) + penalty * excess**2)
 
 
-def scenario(episodes: int = 200, seed: int = 0, site: Site | None = None) -> scenarios.Scenario:
+def scenario(episodes: int = 120, seed: int = 0, site: Site | None = None) -> scenarios.Scenario:
     """Simulated days. Demand peaks in the afternoon, but in the middle third it is higher and peaks in the evening.
 
     Each day's prices are drawn, by `seed`, from four kinds of day: ordinary (half of them), sunny, windy and scarce.

@@ -11,11 +11,23 @@ import unicodedata
 from pathlib import Path
 
 import numpy as np
+from jax import Array
 
 from metacurl_jax import objectives, scenarios
-from metacurl_jax.envs.grid import FOUR_ROOMS, Grid, from_text, wind
+from metacurl_jax.envs.grid import Grid, from_text, wind
 
-__all__ = ["HARBOUR", "coverage", "four_rooms", "from_map", "patrol", "posts", "read_map", "scenario", "uncontrolled"]
+__all__ = [
+    "HARBOUR",
+    "ROOMS",
+    "coverage",
+    "four_rooms",
+    "from_map",
+    "patrol",
+    "posts",
+    "read_map",
+    "scenario",
+    "uncontrolled",
+]
 
 HARBOUR = """\
 ......##......
@@ -27,6 +39,20 @@ HARBOUR = """\
 .##......###..
 .##..##.......
 .....##...#...
+"""
+
+ROOMS = """\
+S....#.....
+.....#.....
+........G..
+.....#.....
+.....#.....
+##.#####.##
+.....#.....
+.....#.....
+..G........
+.....#.....
+.....#.....
 """
 
 _MOST_BYTES = 4_000_000
@@ -47,7 +73,7 @@ def from_map(text: str = HARBOUR, horizon: int | None = None) -> Grid:
             )
         if len(row) != len(rows[top := next(iter(rows))]):
             raise ValueError(
-                f"map: line {number} has {len(row)} cells, but line {top} has {len(rows[top])}. Fill it out with . or #."
+                f"map: line {number} has {len(row)} cells, but line {top} has {len(rows[top])}. Pad it with . or #."
             )
     plain = "\n".join(rows.values())
     grid = from_text(plain, 1)
@@ -86,7 +112,7 @@ def patrol(grid: Grid) -> objectives.Objective:
     """Σ_n Σ_posts (1/posts − ρ_n(post))² / 2: hold an equal share of the drones over each post."""
     if not (cells := posts(grid)):
         raise ValueError("map: no post to patrol. Mark one or more cells with G.")
-    return grid.goals(cells, 1 / len(cells))
+    return objectives.custom(_shortfall, np.array([grid.state[cell] for cell in cells]))
 
 
 def uncontrolled(grid: Grid) -> np.ndarray:
@@ -94,7 +120,7 @@ def uncontrolled(grid: Grid) -> np.ndarray:
     return np.asarray(grid.mdp.uniform_policy())
 
 
-def scenario(episodes: int = 200, grid: Grid | None = None) -> scenarios.Scenario:
+def scenario(episodes: int = 120, grid: Grid | None = None) -> scenarios.Scenario:
     """Simulated flights under a wind that blows east, south, west and then north.
 
     The drones patrol the map's posts, or cover it if it has none. The map is `HARBOUR` by default.
@@ -103,10 +129,14 @@ def scenario(episodes: int = 200, grid: Grid | None = None) -> scenarios.Scenari
     return _turning(grid, patrol(grid) if posts(grid) else coverage(), episodes)
 
 
-def four_rooms(episodes: int = 200) -> scenarios.Scenario:
-    """The same wind in four rooms, over 40 steps. The loss is Σ_n Σ_goals (1 − ρ_n(goal))² / 2, for two goals."""
-    grid = from_text(FOUR_ROOMS)
-    return _turning(grid, grid.goals([(2, 8), (8, 2)]), episodes)
+def four_rooms(episodes: int = 120) -> scenarios.Scenario:
+    """The same wind in `ROOMS`, over 40 steps. The loss is Σ_n Σ_goals (1 − ρ_n(goal))² / 2, for two goals."""
+    grid = from_map(ROOMS)
+    return _turning(grid, grid.goals(posts(grid)), episodes)
+
+
+def _shortfall(states: Array, mu: Array) -> Array:
+    return ((1 / len(states) - mu[:, states].sum(2)) ** 2).sum() / 2
 
 
 def _turning(grid: Grid, objective: objectives.Objective, episodes: int) -> scenarios.Scenario:

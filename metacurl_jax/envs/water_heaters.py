@@ -124,7 +124,7 @@ class Heater:
         return np.concatenate([1 - busy[:, None], events], axis=1)
 
     def routine(self, litres: float = 180.0, peaks: Sequence[float] = (7.0, 20.0)) -> np.ndarray:
-        """Simulated chances `[N, kinds]` of draws: `litres` a day, shared evenly by the kinds, about `peaks` o'clock."""
+        """Simulated chances `[N, kinds]` of draws: `litres` a day, split evenly by kind, around `peaks` o'clock."""
         checks.check_scalar("litres", litres)
         shape = 0.1 + sum((_bump(self.hours, peak, 1.3) for peak in peaks), np.zeros(self.steps))
         return np.outer(shape / shape.sum(), litres / len(self.draws) / np.array(self.draws))

@@ -65,7 +65,7 @@ def _normalised(name: str, listed: Transitions) -> tuple[Transitions, np.ndarray
         raise ValueError(f"{name}: {row}, expected 1 over the next states, or 0 for a forbidden action.")
     allowed = (sums > 0).reshape(listed.shape)
     if (stuck := ~allowed.any(-1)).any():
-        *step, state = checks.first(stuck)
+        *step, state = np.argwhere(stuck)[0]
         raise ValueError(
             f"{name}: state {state} has no action{f' at step {step[0]}' if step else ''}, as all its rows are zero. "
             "Let a final state lead to itself."

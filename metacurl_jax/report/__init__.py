@@ -8,7 +8,9 @@ from metacurl_jax._extras import require
 require("matplotlib", "cli")
 
 from metacurl_jax.report.charging import plot_daily_load, plot_price_against_peak, plot_savings  # noqa: E402
+from metacurl_jax.report.curves import plot_day, plot_regret  # noqa: E402
 from metacurl_jax.report.experts import plot_noise, plot_weights_by_age, plot_weights_by_rate  # noqa: E402
+from metacurl_jax.report.maps import plot_occupancy  # noqa: E402
 from metacurl_jax.report.page import Headline, Plot, Section, Table, new_axes, render_page, write_page  # noqa: E402
 
 __all__ = [
@@ -18,8 +20,11 @@ __all__ = [
     "Table",
     "new_axes",
     "plot_daily_load",
+    "plot_day",
     "plot_noise",
+    "plot_occupancy",
     "plot_price_against_peak",
+    "plot_regret",
     "plot_savings",
     "plot_weights_by_age",
     "plot_weights_by_rate",
