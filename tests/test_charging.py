@@ -97,9 +97,9 @@ def test_the_scenario_changes_and_a_learner_beats_charging_on_arrival():
     world = scenario(40, charger=CHARGER)
     assert list(world.changes(objectives=False)) == [10, 20, 30]
     assert len(world.changes()) == 39
-    key = jax.random.key(0)
-    learned = mc.run(mc.replan(world.mdp), key, world.objectives, world.observe(key, agents=200), world.noise)
-    uncontrolled = jax.vmap(lambda loss, noise: loss(mc.occupancy(world.mdp, noise, CHARGER.on_arrival())))
+    key, counts = jax.random.key(0), np.round(200 * np.asarray(world.noise))
+    learned = mc.run(mc.greedy_md_curl(world.mdp, 0.25), key, world.objectives, counts, world.noise)
+    uncontrolled = jax.jit(jax.vmap(lambda loss, noise: loss(mc.occupancy(world.mdp, noise, CHARGER.on_arrival()))))
     assert learned.loss.sum() < uncontrolled(world.objectives, world.noise).sum()
 
 

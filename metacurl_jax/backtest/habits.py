@@ -45,29 +45,30 @@ class Habits(NamedTuple):
             self._blend(self.at_noon, arrivals[0], _FLEET_DAYS),
         )
 
-    def chargers(self, settings: Settings) -> float:
+    @property
+    def chargers(self) -> float:
         """The chargers that the model stands for.
 
         Following the fleet keeps each charger's law of arrivals steady while the fleet grows, so that nothing has to
         be learned again, and needs nothing from the log's future.
         """
-        return settings.chargers or max(1.0, _CHARGERS_PER_SESSION * self.arrivals.sum())
+        return max(1.0, _CHARGERS_PER_SESSION * float(self.arrivals.sum()))
 
-    def initial(self, carried: NDArray[np.int64], settings: Settings) -> NDArray[np.float32]:
+    def initial(self, carried: NDArray[np.int64]) -> NDArray[np.float32]:
         """[X], the law at noon: the vehicles carried over, and the usual arrivals of that hour."""
         fleet = carried + self.at_noon
-        fleet[IDLE] = max(self.chargers(settings) - fleet.sum(), 0)
+        fleet[IDLE] = max(self.chargers - fleet.sum(), 0)
         return (fleet / fleet.sum()).astype(np.float32)
 
     def objective(self, prices: NDArray[np.float64], settings: Settings) -> Objective:
         """The loss of the day after these habits, given its prices [24]: the same as a forecast and in hindsight."""
         charger = settings.charger
         # The floor of one hour's charge a day keeps the loss finite before the first vehicle.
-        usual_load = max(self.arrivals @ charger.need, 1.0) / (HOURS * self.chargers(settings))
+        usual_load = max(float(self.arrivals @ charger.need), 1.0) / (HOURS * self.chargers)
         spread = float(self._blend(self.spread, _spread(prices), _SPREAD_DAYS))
         return charger.objective(prices, spread=spread, usual_load=usual_load, congestion=settings.congestion)
 
-    def _blend(self, mean: NDArray[np.float64], today: NDArray[np.number] | float, memory: int) -> NDArray[np.float64]:
+    def _blend(self, mean: NDArray[np.float64], today: NDArray[np.int64] | float, memory: int) -> NDArray[np.float64]:
         return mean + (today - mean) / min(int(self.days) + 1, memory)
 
 

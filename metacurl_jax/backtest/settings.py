@@ -19,7 +19,6 @@ class Settings:
         day_ahead: whether the learner is given each day's prices before the day.
         independent: whether each charger draws for itself, or the fleet shares one draw an hour.
         seed: of the chargers' random draws.
-        chargers: how many the site has. By default the model follows the size of the fleet in use.
         max_need, max_slack: caps on a vehicle's hours of charge and of waiting.
     """
 
@@ -28,7 +27,6 @@ class Settings:
     day_ahead: bool = False
     independent: bool = False
     seed: int = 0
-    chargers: int | None = None
     max_need: int = Charger.max_need
     max_slack: int = Charger.max_slack
 
@@ -37,7 +35,6 @@ class Settings:
             ("power", self.power, 0 < self.power < math.inf, "kW above 0"),
             ("congestion", self.congestion, 0 <= self.congestion <= 1e6, "a weight from 0 to 1e6"),
             ("seed", self.seed, 0 <= self.seed < 2**31, "a whole number from 0 to 2147483647"),
-            ("chargers", self.chargers, self.chargers is None or self.chargers > 0, "at least 1"),
             ("max-need", self.max_need, self.max_need > 0, "at least 1 hour"),
             ("max-slack", self.max_slack, self.max_slack >= 0, "at least 0 hours"),
         ):

@@ -15,7 +15,7 @@ from metacurl_jax.backtest.replay import Replay, replay
 from metacurl_jax.backtest.settings import Settings
 from metacurl_jax.backtest.vehicles import arrivals_of
 from metacurl_jax.envs.charging import CHARGE, FIRST_HOUR, HOURS, IDLE, WAIT
-from metacurl_jax.io import InputError, Log, Prices
+from metacurl_jax.io import Log, Prices
 
 # The fleets replayed side by side: timers, of which the one at noon is charging on arrival, and then the learner's
 # policy under several draws. The learner is told only of the first draw.
@@ -140,7 +140,7 @@ class Steering:
         played = self.play(progress, day.steps, arrivals)
         prices = day.by_step(day.prices)
         habits = progress.habits.after(prices, arrivals)
-        observed = self._observed(progress, habits, day, arrivals, played)
+        observed = _observed(progress, habits, day, arrivals, played)
         # Until a vehicle has come, the past gives no scale for the load.
         scales = progress.habits if progress.habits.arrivals.any() else habits
         state, info = self.learner.update(
@@ -148,7 +148,7 @@ class Steering:
             scales.objective(prices, self.settings),
             observed,
             forecast=self._forecast(habits, following),
-            initial=habits.initial(played.fleets[STRATEGIES["learner"]], self.settings),
+            initial=habits.initial(played.fleets[STRATEGIES["learner"]]),
         )
         record = Record(
             (day.prices[:, None] * played.charging).sum(axis=0),
@@ -168,19 +168,16 @@ class Steering:
             return None
         return habits.objective(day.by_step(day.prices), self.settings)
 
-    def _observed(
-        self, progress: Progress, habits: Habits, day: Day, arrivals: NDArray[np.int64], played: Replay
-    ) -> NDArray[np.float32]:
-        """[24, E]. An hour's arrivals are the noise of the step before, among the chargers that were idle then."""
-        fleet = STRATEGIES["learner"]
-        held = (played.charging + played.waiting)[:, fleet]
-        if self.settings.chargers and held.max() > self.settings.chargers:
-            raise InputError(
-                f"--chargers {self.settings.chargers} is too few: {held.max()} vehicles need one at once on {day.date}"
-            )
-        taken = np.append(progress.fleets[fleet].sum(), held[:-1]) + arrivals.sum(axis=1)
-        counts = arrivals.astype(np.float32)
-        counts[:, IDLE] = max(habits.chargers(self.settings), taken.max()) - taken
-        observed = np.zeros((HOURS, counts.shape[1]), np.float32)
-        np.add.at(observed, (day.steps - 1) % HOURS, counts)
-        return observed
+
+def _observed(
+    progress: Progress, habits: Habits, day: Day, arrivals: NDArray[np.int64], played: Replay
+) -> NDArray[np.float32]:
+    """[24, E]. An hour's arrivals are the noise of the step before, among the chargers that were idle then."""
+    fleet = STRATEGIES["learner"]
+    held = (played.charging + played.waiting)[:, fleet]
+    taken = np.append(progress.fleets[fleet].sum(), held[:-1]) + arrivals.sum(axis=1)
+    counts = arrivals.astype(np.float32)
+    counts[:, IDLE] = max(habits.chargers, taken.max()) - taken
+    observed = np.zeros((HOURS, counts.shape[1]), np.float32)
+    np.add.at(observed, (day.steps - 1) % HOURS, counts)
+    return observed

@@ -79,10 +79,8 @@ def load_progress(path: Path, steering: Steering, learner_name: str, prices: Pri
 
 
 def _flags(steering: Steering, learner_name: str) -> dict[str, Any]:
-    """What must not change from run to run. A site may add chargers: all that is learned is per charger."""
-    flags = dataclasses.asdict(steering.settings) | {"learner": learner_name}
-    del flags["chargers"]
-    return flags
+    """What must not change from run to run."""
+    return dataclasses.asdict(steering.settings) | {"learner": learner_name}
 
 
 def _spell(flag: str, value: object) -> str:

@@ -52,7 +52,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the site").add_argument
     add("--power", type=float, default=POWER, metavar="KW", help="of a charger (default: %(default)s)")
-    add("--chargers", type=int, metavar="N", help="how many there are (default: follow the fleet in use)")
     add(
         "--max-need",
         type=int,

@@ -92,7 +92,7 @@ def accounting(summary: Summary) -> list[str]:
         f"Energy: {energy['replayed']:.3f} of {energy['logged']:.3f} MWh replayed. Lost: "
         f"{energy['lost_to_rounding']:.3f} net to rounding, {energy['lost_to_short_stays']:.3f} to stays too short "
         f"at {summary['settings']['power']:g} kW, {energy['lost_to_max_need']:.3f} to the cap on need.",
-        f"Days from which the learner could not learn: {summary['skipped_episodes']}.",
+        f"Episodes skipped by the learner as not finite: {summary['skipped_episodes']}.",
     ]
     if hours := summary["after_last_day"]["hours_at_last_days_price"]:
         sentences.append(f"Charging ran {hours} hours past the prices; those hours took the last day's prices.")

@@ -92,8 +92,10 @@ def _learning_plots(results: Results, expected: NDArray[np.float64]) -> dict[str
         f"The chance that a vehicle comes to an idle charger: the last estimate, and the last {_RECENT_DAYS} days."
     )
     plots = {"arrivals": Plot(arrivals, caption)}
+    if np.any((days.ages > 0) & (days.ages < days.ages.max(axis=1, keepdims=True))):
+        by_age = report.plot_weights_by_age(days.weights, days.ages)
+        plots["weights_by_age"] = Plot(by_age, "Experts by age, in days.")
     if days.weights.shape[1] > 1:
-        by_age, by_rate = report.plot_weights_by_age, report.plot_weights_by_rate
-        plots["weights_by_age"] = Plot(by_age(days.weights, days.ages), "Experts by age. An episode is a day.")
-        plots["weights_by_rate"] = Plot(by_rate(days.weights, days.rates), "Experts by learning rate.")
+        by_rate = report.plot_weights_by_rate(days.weights, days.rates)
+        plots["weights_by_rate"] = Plot(by_rate, "Experts by learning rate. An episode is a day.")
     return plots

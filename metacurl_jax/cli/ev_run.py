@@ -59,7 +59,11 @@ def run_backtest(args: argparse.Namespace, make_learner: Callable[[mc.MDP], mc.L
         notes = [*log.notes, *prices.notes, *_caveats(args, progress, log, prices)]
         ev_files.write_files(args.out, summary, results, settings.charger, steering.chances(progress))
         lead = f"Sessions from {log.path.name}, prices from {prices.path.name}. Clock: {prices.clock.source}."
-        ev_page.write_report(args.out, summary, results, steering.arrival_chances(progress), lead, notes)
+        # The page gets passed on, so it names the files but not their folders.
+        shown = [
+            note.replace(str(log.path), log.path.name).replace(str(prices.path), prices.path.name) for note in notes
+        ]
+        ev_page.write_report(args.out, summary, results, steering.arrival_chances(progress), lead, shown)
 
     for note in notes:
         print(f"note: {note}", file=sys.stderr)
@@ -125,6 +129,8 @@ def _caveats(args: argparse.Namespace, progress: Progress, log: Log, prices: Pri
         notes.append(f"{log.path} has no plug-in before the day of {begins}, but the figures run from {progress.first}")
     if (args.first and args.first < progress.first) or (args.last and args.last < last):
         notes.append(f"the figures are of the days in {args.state}, {progress.first} to {last}")
-    if args.day_ahead and not days_of(prices, progress.coming, progress.coming)[0].priced and not args.state:
+    if args.day_ahead and args.learner in ("metacurl", "greedy"):
+        notes.append(f"--day-ahead changes nothing for --learner {args.learner}, which uses no forecast")
+    elif args.day_ahead and not days_of(prices, progress.coming, progress.coming)[0].priced:
         notes.append(f"{prices.path} does not cover the day of {progress.coming}, so its policy has no forecast")
     return notes
