@@ -138,8 +138,10 @@ def _draw_fleet(figure: FigureBase, demo: Demo, race: Race) -> None:
 
 def _beliefs(demo: Demo, race: Race) -> list[Plot]:
     info, paper = race.entries[OURS].info, race.entries[PAPER].info
+    noise = report.plot_noise(*race.chances, labels=list(demo.events))
+    noise.set_ylim(0, 1.4 * race.chances[1].max())  # The first guess, before any observation, may be far higher.
     return [
-        Plot(report.plot_noise(*race.chances, labels=list(demo.events)), "The noise that adaptive MetaCURL expected."),
+        Plot(noise, "The noise that adaptive MetaCURL expected."),
         Plot(report.plot_weights_by_rate(info.weights, info.rates), "Adaptive MetaCURL's experts, by learning rate."),
         Plot(report.plot_weights_by_age(paper.weights, paper.ages), "MetaCURL's experts, by age."),
         Plot(report.plot_weights_by_rate(paper.weights, paper.rates), "MetaCURL's experts, by learning rate."),
