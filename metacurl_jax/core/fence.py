@@ -10,22 +10,34 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-
-def fence(array: Array) -> Array:
-    """Return `array`, computed once and held in memory. Linear, so it differentiates to any order."""
-    return _fence.bind(array)
+# Below this many entries a fence costs more, to compile and to run, than it saves.
+_WORTHWHILE = 256
 
 
-def _idle_loop(array: Array) -> Array:
+def fence(array: Array, *, always: bool = False) -> Array:
+    """Return `array`, computed once and held in memory. Linear, so it differentiates to any order.
+
+    `always` is for an array whose consumers must see the same bits; otherwise the fence is only a hint for speed.
+    """
+    return _fence.bind(array, always=always)
+
+
+def _idle_loop(array: Array, *, always: bool) -> Array:
+    if array.size < _WORTHWHILE and not always:
+        return array
     # The body has to change the array, or XLA would forward it around the loop.
     never = lax.optimization_barrier(jnp.zeros((), bool))
     return lax.while_loop(lambda carry: carry[0], lambda carry: (~carry[0], -carry[1]), (never, array))[1]
 
 
+def _barrier(array: Array, *, always: bool) -> Array:
+    return lax.optimization_barrier(array) if always else array
+
+
 _fence = Primitive("metacurl_fence")
-_fence.def_impl(lambda array: array)
-_fence.def_abstract_eval(lambda array: array)
-ad.deflinear2(_fence, lambda cotangent, _: [fence(cotangent)])
-batching.primitive_batchers[_fence] = lambda arrays, axes: (fence(arrays[0]), axes[0])
-mlir.register_lowering(_fence, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+_fence.def_impl(lambda array, always: array)
+_fence.def_abstract_eval(lambda array, always: array)
+ad.deflinear2(_fence, lambda cotangent, _, always: [fence(cotangent)])
+batching.primitive_batchers[_fence] = lambda arrays, axes, always: (fence(arrays[0], always=always), axes[0])
+mlir.register_lowering(_fence, mlir.lower_fun(_barrier, multiple_results=False))
 mlir.register_lowering(_fence, mlir.lower_fun(_idle_loop, multiple_results=False), platform="cpu")

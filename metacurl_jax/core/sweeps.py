@@ -79,7 +79,7 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array, rate: 
 
     def choose(future: Array, cost: Array, policy: Array, uniform: Array | None) -> tuple[Array, Array]:
         q = rate * cost + future
-        q = fence(q if uniform is None else jnp.where(uniform > 0, q, jnp.inf))
+        q = fence(q if uniform is None else jnp.where(uniform > 0, q, jnp.inf), always=True)
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))
         prior = (1 - smoothing) * policy + smoothing * (1 / mdp.num_actions if uniform is None else uniform)
@@ -93,7 +93,7 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
     largest = math.log(jnp.finfo(policy.dtype).max)
 
     def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
-        q = fence(cost + future)
+        q = fence(cost + future, always=True)
         shift = least(fence(lax.stop_gradient(q) - jnp.log(lax.stop_gradient(policy))))  # Cancels, as above.
         # An action of probability 0 may be better by any amount. The cap keeps it, and its derivative, finite.
         cap = jnp.where(policy > 0, largest - 1, largest / 4)
@@ -118,7 +118,7 @@ def best_response(mdp: MDP, kernel: Kernel, cost: Array) -> tuple[Array, Array]:
     uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
 
     def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
-        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf))
+        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf), always=True)
         value = least(q)
         return value, q - value
 
@@ -132,7 +132,7 @@ def soft_response(mdp: MDP, kernel: Kernel, cost: Array) -> Array:
     uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
 
     def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
-        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf))
+        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf), always=True)
         shift = least(lax.stop_gradient(q))
         log_mass = jnp.log(total(fence(jnp.exp(shift - q))))
         return shift - log_mass, jnp.where(uniform > 0, shift - q - log_mass, 0)

@@ -1,58 +1,77 @@
-"""Weights that track the best expert, with no rate, range or horizon to give."""
+"""Weights that track the best expert, or the best blend, with no rate, range or horizon to give.
 
-from typing import Any, NamedTuple
+Several fixed-share *rules* run side by side, each at its own rate. Some weigh the experts by their losses, and so
+seek the best one. The others use the losses' linearisation at the mixture, and so seek the best convex combination.
+An outer layer weighs the rules by the losses of their blends.
+"""
 
-import jax
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from metacurl_jax.experts.sleeping import reweight, weights
 
-P = dict(etas=4.0 ** np.arange(-2, 4), share=1.0, top=1.0, mem=200.0, tshare=1.0)
+# In units of one over the experts' typical regret in an episode.
+_ON_LOSSES, _ON_SLOPES = (0.03, 0.15, 0.7, 4.0, 30.0), (0.01, 0.07, 0.5)
+# The episodes over which typical regrets are averaged.
+_MEMORY = 200
 
 
 class Tuning(NamedTuple):
+    """Log-weights `inner` `[R,K]` and `outer` `[R]`, and the running sizes of the regrets that set their rates."""
+
     inner: Array
     outer: Array
     spread: Array
-    gap: Array
-    count: Array
+    variance: Array
 
 
-def init(experts: int, dtype: Any) -> Tuning:
-    rates, zero = len(P["etas"]), jnp.zeros((), dtype)
-    return Tuning(jnp.zeros((rates, experts), dtype), jnp.zeros(rates, dtype), zero, zero, jnp.zeros((), jnp.int32))
+def init(prior: Array) -> Tuning:
+    """Every rule starts from the probabilities `prior`, `[K]`."""
+    zeros = jnp.zeros(len(_ON_LOSSES + _ON_SLOPES), prior.dtype)
+    return Tuning(zeros[:, None] + jnp.log(prior), zeros, zeros, zeros[0])
 
 
 def shares(state: Tuning, awake: Array) -> Array:
+    """The weights `[K]` to mix the experts with."""
     return jnp.sum(weights(state.outer)[:, None] * weights(state.inner, awake), axis=0)
+
+
+def update(
+    state: Tuning,
+    regrets: Array,
+    slopes: Array,
+    regrets_of: Callable[[Array], Array],
+    awake: Array,
+    count: Array,
+    resolution: Array,
+) -> Tuning:
+    """Learn from the `count`-th episode.
+
+    Args:
+      state: as it was during the episode.
+      regrets: `[K]`, each expert's loss less the mixture's.
+      slopes: `[K]`, the same for the linearised loss.
+      regrets_of: gives the same `[R]` for blends `[R,K]`.
+      awake: `[K]`.
+      count: from 1.
+      resolution: a difference of losses too small to matter; positive.
+    """
+    rates = jnp.asarray(_ON_LOSSES + _ON_SLOPES, regrets.dtype)
+    seen = jnp.where(awake, jnp.where((np.arange(len(rates)) < len(_ON_LOSSES))[:, None], regrets, slopes), 0)
+    spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, _MEMORY)
+    by_rule, outer = regrets_of(weights(state.inner, awake)), weights(state.outer)
+    by_rule = by_rule - jnp.sum(outer * by_rule)
+    variance = state.variance * (1 - 1 / _MEMORY) + jnp.sum(outer * by_rule**2)
+
+    # One episode's say is bounded. At an abrupt change the best expert is often the most wrong, for that episode only.
+    inner = reweight(state.inner, 2 * jnp.tanh(seen * (rates / spread)[:, None] / 2), 1, awake)
+    outer = reweight(state.outer, jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)), 1)
+    return Tuning(_share(inner, 0.05 / (count + 10)), _share(outer, 0.3 / (count + 10)), spread, variance)
 
 
 def _share(log_weights: Array, share: Array) -> Array:
     return jnp.logaddexp(jnp.log1p(-share) + log_weights, jnp.log(share / log_weights.shape[-1]))
-
-
-def _over(top: Any, bottom: Array) -> Array:
-    known = bottom > jnp.finfo(bottom.dtype).tiny ** 0.5
-    return jnp.where(known, top / jnp.where(known, bottom, 1), 0)
-
-
-def update(state: Tuning, losses: Array, own_loss: Array, awake: Array) -> Tuning:
-    count = (state.count + 1).astype(losses.dtype)
-    regrets = jnp.where(awake, losses - own_loss, 0)
-    spread = state.spread + (jnp.abs(regrets).mean() - state.spread) / jnp.minimum(count, P["mem"])
-    inner = weights(state.inner, awake)
-    by_rate = jnp.sum(inner * regrets, axis=1)
-    outer = weights(state.outer)
-    centred = by_rate - jnp.sum(outer * by_rate)
-    gap = state.gap * (1 - 1 / P["mem"]) + jnp.sum(outer * centred**2)
-    new_inner = reweight(state.inner, regrets, _over(jnp.asarray(P["etas"], losses.dtype)[:, None], spread), awake)
-    new_outer = reweight(state.outer, centred, _over(P["top"], jnp.sqrt(gap + (1e-3 * spread) ** 2 + 1e-36)))
-    return Tuning(
-        _share(new_inner, P["share"] / (count + 10)),
-        _share(new_outer, P["tshare"] / (count + 10)),
-        spread,
-        gap,
-        state.count + 1,
-    )

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from metacurl_jax.core import sweeps
+from metacurl_jax.core.fence import fence
 from metacurl_jax.core.kernel import Kernel
-from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_gradients, lane_values
-from metacurl_jax.core.inputs import normalise
+from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_gradients, lane_values, spread, tile
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.estimators import Estimator, adaptive
 from metacurl_jax.estimators.base import chosen
@@ -20,106 +20,158 @@ from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
 from metacurl_jax.learners.protocol import Episode, Info, Learner, assemble, finite
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline import planning
-from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.problem import Point, Problem
 
-P = dict(rates=3.0 ** np.arange(-4, 4), smooth=np.full(8, 1e-4), steps=8, fsteps=16, decay=0.0)
+_LEARNERS = 8
+_BLOCKING = Blocking(_LEARNERS, _LEARNERS)
+# The episodes over which each learner averages the objective's scale. Slow learners have long memories.
+_SCALE_MEMORY = 20 * 2 ** np.arange(_LEARNERS)
+_STEPS, _ROUNDS = 5, 6
+# The planners are trusted first: they are right at once if the world is steady, and soon found out if it is not.
+_PRIOR = [0.02 / _LEARNERS] * _LEARNERS + [0.49, 0.49]
+# Counted as mass in every state, so that an unreachable one gets the experts' mean policy.
+_TRACE = 1e-20
+
+
+class Planner(NamedTuple):
+    """A plan, the state laws `[N,X]` that it gives, and whether it is on offer."""
+
+    plan: planning.Plan
+    laws: Array
+    awake: Array
 
 
 class Adaptive(NamedTuple):
+    """The experts are the mirror-descent learners from fast to slow, then the planners.
+
+    Attributes:
+      policies, laws: the learners' policies, and their state laws under the estimate.
+      scales: each learner's running scale of the objective.
+      planners: on the last objective, and on the forecast.
+      mixed_laws: `[N,X]`, the state laws of the mixture.
+    """
+
     policies: Packed
     laws: Packed
-    plans: planning.Plan
-    plan_laws: Array
+    scales: Array
+    planners: tuple[Planner, ...]
     mixed_laws: Array
-    forecast: Array
-    scale: Array
-    weights: Any
+    weights: tuning.Tuning
     estimator: Any
 
 
 def adaptive_metacurl(mdp: MDP, *, estimator: Estimator | None = None, memory_limit: float = MEMORY_LIMIT) -> Learner:
-    """Todo."""
-    dtype, count = mdp.initial.dtype, len(P["rates"])
-    check_pool_fits(mdp, count + 2, memory_limit, "Use a shorter horizon or fewer states")
-    estimator = chosen(estimator, adaptive)
-    tracker, blocking = estimator.bind(mdp), Blocking(count, count)
-    multiples, smoothing = np.asarray(P["rates"], dtype), np.asarray(P["smooth"], dtype)
+    """Ten experts, mixed as occupancy measures under one estimate of the noise, with self-tuning weights.
 
-    def awake(forecast: Array) -> Array:
-        return jnp.append(jnp.ones(count + 1, bool), forecast)
+    Slots 0 to 7 are mirror-descent learners, from fast to slow, whose rates follow the objective's scale. Slot 8 plans
+    on the last objective. Slot 9 plans on the forecast, and sleeps when there is none. The state has a fixed size.
 
-    def rates_at(scale: Array) -> Array:
-        known = scale > jnp.finfo(dtype).tiny ** 0.5
-        return jnp.where(known, multiples / jnp.where(known, scale * mdp.horizon, 1), 0)
-
-    def mix(mdp, kernel, policies, plans, forecast, scale, weights, estimate):
-        shares = tuning.shares(weights, awake(forecast))
-        laws = sweeps.state_laws(mdp, kernel, policies)
-        plan_laws = lax.map(lambda policy: sweeps.state_laws(mdp, kernel, policy), plans.policy)
-        mass = mixing.weighted_mass(mdp, policies, laws + 1e-20, shares[:count])
-        mass += sum(shares[count + i] * (plan_laws[i, :, None] + 1e-20) * plans.policy[i] for i in range(2))
-        policy, mixed_laws = mixing.mixture_policy(mdp, mass)
-        packed = Packed(policies[None], blocking, 3), Packed(laws[None], blocking, 2)
-        return policy, Adaptive(*packed, plans, plan_laws, mixed_laws, forecast, scale, weights, estimate)
+    Args:
+      mdp: the dynamics.
+      estimator: by default `estimators.adaptive()`.
+      memory_limit: in bytes. A problem that needs more is refused.
+    """
+    check_pool_fits(mdp, 2 * _LEARNERS + 2, memory_limit, "Use a shorter horizon or fewer states")
+    estimator, dtype = chosen(estimator, adaptive), mdp.initial.dtype
+    tracker = estimator.bind(mdp)
 
     def start(key: Array, mdp: MDP, forecast: Objective | None) -> tuple[Array, Adaptive]:
-        estimate, plan = tracker.init(key), planning.blank_plan(mdp)
-        kernel, ahead = tracker._kernel(estimate), plan
-        if forecast is not None:
-            ahead, _ = planning.improve(Problem(mdp, kernel, forecast), plan, P["fsteps"])
-        plans = jax.tree.map(lambda *a: jnp.stack(a), plan, ahead)
-        policies = mixing.uniform_policies(mdp, blocking).data[0]
-        return mix(
-            mdp,
-            kernel,
-            policies,
-            plans,
-            jnp.asarray(forecast is not None),
-            jnp.zeros((), dtype),
-            tuning.init(count + 2, dtype),
-            estimate,
-        )
+        estimate, blank = tracker.init(key), planning.blank_plan(mdp)
+        kernel = tracker._kernel(estimate)
+        idle = Planner(blank, sweeps.state_laws(mdp, kernel, blank.policy), jnp.zeros((), bool))
+        ahead, sound = _replanned(idle, mdp, kernel, forecast)
+        ahead = jax.tree.map(lambda good, bad: jnp.where(sound, good, bad), ahead, idle)
+        planners = (idle._replace(awake=jnp.ones((), bool)), ahead)
+        weights = tuning.init(jnp.asarray(_PRIOR, dtype))
+        policies = mixing.uniform_policies(mdp, _BLOCKING).data[0]
+        return _mix(mdp, kernel, policies, jnp.zeros(_LEARNERS, dtype), planners, weights, estimate)
 
     def step(old: Adaptive, episode: Episode) -> tuple[Array, Adaptive, Info]:
-        now, objective, policies = episode.mdp, episode.objective, old.policies.data[0]
-        losses, costs = lane_gradients(now, objective, sweeps.joint(now, old.laws.data[0], policies))
-        plan_losses = lax.map(
-            lambda z: lane_values(now, objective, sweeps.joint(now, *z))[0], (old.plan_laws, old.plans.policy)
-        )
-        loss, cost = lane_gradients(now, objective, sweeps.joint(now, old.mixed_laws, episode.played))
-        losses = jnp.concatenate([losses, plan_losses])
-        weights = tuning.update(old.weights, losses, loss[0], awake(old.forecast))
-        scale = old.scale + (planning.cost_scale(mdp, cost) - old.scale) / jnp.minimum(episode.number + 1, 50).astype(
-            dtype
-        )
-
+        count = (episode.number + 1).astype(dtype)
         estimate = tracker.absorb(old.estimator, episode.counts)
         kernel = tracker._kernel(estimate)
-        policies = sweeps.smoothed_mirror(mdp, kernel, policies, costs, rates_at(scale), smoothing)
-        last, ahead = (jax.tree.map(lambda a: a[i], old.plans) for i in range(2))
-        last, _ = planning.improve(Problem(episode.upcoming, kernel, objective), last, P["steps"])
-        if episode.forecast is not None:
-            ahead, _ = planning.improve(Problem(episode.upcoming, kernel, episode.forecast), ahead, P["fsteps"])
-        plans = jax.tree.map(lambda *a: jnp.stack(a), last, ahead)
-        policy, new = mix(
-            episode.upcoming,
-            kernel,
-            policies,
-            plans,
-            jnp.asarray(episode.forecast is not None),
-            scale,
-            weights,
-            estimate,
-        )
-        was = awake(old.forecast)
-        info = Info(
-            loss[0],
-            tuning.shares(old.weights, was),
-            was * (episode.number + 1),
-            jnp.append(rates_at(old.scale), jnp.zeros(2, dtype)),
-            ~finite(losses, costs),
-        )
-        return policy, new, info
+        mu = sweeps.joint(episode.mdp, old.mixed_laws, episode.played)
+        loss, cost = lane_gradients(mdp, episode.objective, mu)
+        played = Point(episode.played, mu, loss[0], cost)
+        scale = planning.cost_scale(Problem(episode.mdp, kernel, episode.objective), played)
+        scales = old.scales + (scale - old.scales) / jnp.minimum(count, _SCALE_MEMORY.astype(dtype))
+        resolution = scales[0] / 100 + 4 * jnp.finfo(dtype).eps * jnp.abs(played.value)
+        weights, costs, sound = _score(old, episode, played, count, resolution)
+
+        # Each learner drifts towards the mixture: a soft restart, which spares a slow one from starting again alone.
+        speeds, policies = _speeds(count), old.policies.data[0]
+        policies += tile(speeds / 50, mdp.num_states) * (fence(spread(episode.played, _LEARNERS)) - policies)
+        smoothing = 1e-3 * jnp.minimum(speeds**2, 1)
+        policies = sweeps.smoothed_mirror(mdp, kernel, policies, costs, _rates(scales, count), smoothing)
+        last, last_sound = _replanned(old.planners[0], episode.upcoming, kernel, episode.objective)
+        ahead, ahead_sound = _replanned(old.planners[1], episode.upcoming, kernel, episode.forecast)
+
+        awake, rates = _awake(old.planners), jnp.append(_rates(scales, count), jnp.zeros(2, dtype))
+        bad = ~(sound & last_sound & ahead_sound & finite(scales, *weights))
+        info = Info(played.value, tuning.shares(old.weights, awake), awake * (episode.number + 1), rates, bad)
+        return *_mix(episode.upcoming, kernel, policies, scales, (last, ahead), weights, estimate), info
+
+    def experts(memory: Adaptive) -> Array:
+        plans = jnp.stack([flip(planner.plan.policy) for planner in memory.planners])
+        return jnp.concatenate([mixing.unpack_policies(memory.policies), plans])
 
     settings = {"learner": "adaptive_metacurl", "estimator": estimator.name}
-    return assemble(mdp, settings, start, step, lambda memory: tracker.estimate(memory.estimator))
+    return assemble(mdp, settings, start, step, lambda memory: tracker.estimate(memory.estimator), experts)
+
+
+def _speeds(count: Array) -> Array:
+    """The learners' rates times the scale: a geometric ladder from 8 down to about 1 / (2√t)."""
+    return 8 * (16 * jnp.sqrt(count + 3)) ** -np.linspace(0, 1, _LEARNERS, dtype=count.dtype)
+
+
+def _rates(scales: Array, count: Array) -> Array:
+    felt = scales > 2 * planning.FLAT
+    return jnp.where(felt, _speeds(count) / jnp.where(felt, scales, 1), 0)
+
+
+def _awake(planners: tuple[Planner, ...]) -> Array:
+    return jnp.append(jnp.ones(_LEARNERS, bool), jnp.stack([planner.awake for planner in planners]))
+
+
+def _replanned(planner: Planner, mdp: MDP, kernel: Kernel, objective: Objective | None) -> tuple[Planner, Array]:
+    if objective is None:
+        return planner._replace(awake=jnp.zeros((), bool)), jnp.ones((), bool)
+    plan, sound = planning.improve(Problem(mdp, kernel, objective), planner.plan, _STEPS, _ROUNDS)
+    return Planner(plan, sweeps.state_laws(mdp, kernel, plan.policy), jnp.ones((), bool)), sound
+
+
+def _score(old: Adaptive, episode: Episode, played: Point, count: Array, resolution: Array) -> tuple[Any, Array, Array]:
+    """The new weights, the learners' gradients, and whether all was finite."""
+    mdp, objective = episode.mdp, episode.objective
+    learned = sweeps.joint(mdp, old.laws.data[0], old.policies.data[0])
+    planned = [sweeps.joint(mdp, planner.laws, planner.plan.policy) for planner in old.planners]
+    losses, costs = lane_gradients(mdp, objective, learned)
+    losses = jnp.concatenate([losses, *(lane_values(mdp, objective, mu) for mu in planned)])
+
+    columns = learned.reshape(-1, _LEARNERS), jnp.stack([mu.ravel() for mu in planned])
+    centred = (played.cost - planning.mean_costs(played)).ravel()
+    slopes = jnp.concatenate([_product(centred, columns[0]), _product(columns[1], centred)])
+
+    def regrets_of(blends: Array) -> Array:
+        mu = _product(columns[0], blends[:, :_LEARNERS].T) + _product(columns[1].T, blends[:, _LEARNERS:].T)
+        return lane_values(mdp, objective, fence(mu.reshape(*learned.shape[:2], -1))) - played.value
+
+    awake = _awake(old.planners)
+    weights = tuning.update(old.weights, losses - played.value, slopes, regrets_of, awake, count, resolution)
+    return weights, costs, finite(jnp.where(awake, losses, 0), costs)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _mix(
+    mdp: MDP, kernel: Kernel, policies: Array, scales: Array, planners: Any, weights: tuning.Tuning, estimate: Any
+) -> tuple[Array, Adaptive]:
+    shares, laws = tuning.shares(weights, _awake(planners)), sweeps.state_laws(mdp, kernel, policies)
+    mass = mixing.weighted_mass(mdp, policies, laws + _TRACE, shares[:_LEARNERS])
+    for share, planner in zip(shares[_LEARNERS:], planners, strict=True):
+        mass += share * (planner.laws[:, None] + _TRACE) * planner.plan.policy
+    policy, mixed_laws = mixing.mixture_policy(mdp, mass)
+    packed = Packed(policies[None], _BLOCKING, 3), Packed(laws[None], _BLOCKING, 2)
+    return policy, Adaptive(*packed, scales, planners, mixed_laws, weights, estimate)

@@ -64,7 +64,7 @@ class Info(NamedTuple):
       loss: the objective of the policy played, under the learner's estimate of the noise.
       weights: `[K]`, each expert's share in that policy.
       ages: `[K]`, the episodes that each expert has played, this one included; 0 for an empty or sleeping slot.
-      rates: `[K]`, each expert's learning rate; 0 for one that plans.
+      rates: `[K]`, the rate at which each expert learned from it; 0 for one that plans.
       skipped: true if the episode held a non-finite loss or gradient, invalid noise or an invalid start.
         The state is then returned unchanged.
     """

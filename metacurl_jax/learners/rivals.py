@@ -31,8 +31,8 @@ def replan(mdp: MDP, window: int = 20, *, steps: int = 30, estimator: Estimator 
     estimator = chosen(estimator, lambda: estimators.window(window))
 
     def prepare(plan: planning.Plan, mdp: MDP, kernel: Kernel, objective: Objective) -> tuple[Array, planning.Plan]:
-        plan, start = planning.improve(Problem(mdp, kernel, objective), plan, steps)
-        return jnp.where(finite(start.value, start.cost), plan.policy, jnp.nan), plan
+        plan, sound = planning.improve(Problem(mdp, kernel, objective), plan, steps)
+        return jnp.where(sound, plan.policy, jnp.nan), plan  # The caller keeps no policy that is not finite.
 
     def improve(plan: Any, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
         played = Problem(episode.mdp, held, episode.objective).at(plan.policy)

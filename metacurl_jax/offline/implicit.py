@@ -9,7 +9,7 @@ divided by an occupancy.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from metacurl_jax.core import sweeps
@@ -49,5 +49,11 @@ def _as_optimum_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Arr
 
     push = jax.jvp(residual, (problem,), (tangents[0],))[1]
     tolerance = float(jnp.finfo(mu.dtype).eps) ** (2 / 3)
-    z, _ = cg(lambda z: temperature * z + root * coupling(z), -root * push, tol=tolerance, maxiter=_MOST_ITERATIONS)
+    # Wrapped, because `cg` ties its first guess to the right-hand side, which reverse mode cannot transpose here.
+    z = lax.custom_linear_solve(
+        lambda z: temperature * z + root * coupling(z),
+        -root * push,
+        lambda operator, side: cg(operator, side, tol=tolerance, maxiter=_MOST_ITERATIONS)[0],
+        symmetric=True,
+    )
     return policy, jnp.where(warm, -policy * (push + coupling(z)) / temperature, 0)

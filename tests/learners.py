@@ -1,0 +1,38 @@
+"""Every learner, for the suites that all of them must pass."""
+
+import jax
+import numpy as np
+import optax
+from jax.tree_util import Partial
+
+import metacurl_jax as mc
+from tests.problems import quadratic, stream
+
+KEY = jax.random.key(0)
+
+LEARNERS = {
+    "greedy_md_curl": lambda mdp: mc.greedy_md_curl(mdp, 0.5),
+    "metacurl": lambda mdp: mc.metacurl(mdp, 8),
+    "adaptive_metacurl": mc.adaptive_metacurl,
+    "replan": lambda mdp: mc.replan(mdp, window=3),
+    "online_mirror_descent": lambda mdp: mc.online_mirror_descent(mdp, 0.5),
+    "frank_wolfe": mc.frank_wolfe,
+    "policy_gradient": lambda mdp: mc.policy_gradient(mdp, optax.adam(0.1)),
+    "metacurl_optax": lambda mdp: mc.metacurl(mdp, 4, base=optax.adam, estimator=mc.estimators.empirical()),
+}
+
+
+def episodes_of(mdp, count, seed=3):
+    """Stacked objectives, observations and true noise laws."""
+    costs, targets, observed, noise = stream(mdp, count, seed)
+    return Partial(quadratic, costs, targets), observed, noise
+
+
+def at(stack, index):
+    return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+def assert_same_bits(left, right):
+    assert jax.tree.structure(left) == jax.tree.structure(right)
+    for ours, theirs in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)

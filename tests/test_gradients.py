@@ -1,0 +1,190 @@
+"""Derivatives against central differences, in float64."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import metacurl_jax as mc
+from metacurl_jax import objectives
+from metacurl_jax.envs import grid
+from tests.learners import KEY
+from tests.problems import noise_for, policy_for, quadratic, random_mdp, stream
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def directions(parameters):
+    """For each parameter, a random direction that moves it alone and keeps its zeros."""
+    rng = np.random.default_rng(0)
+    for name, value in parameters.items():
+        moved = np.asarray(value) * rng.normal(size=np.shape(value))
+        yield name, {**{key: 0.0 * np.asarray(other) for key, other in parameters.items()}, name: moved}
+
+
+def central(function, parameters, direction, step):
+    up, down = (function(jax.tree.map(lambda p, d, s=s: p + s * d, parameters, direction)) for s in (step, -step))
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), up, down)
+
+
+def assert_true_gradient(function, parameters, step=1e-6):
+    """Returns the names of the parameters that matter."""
+    both = jax.jit(jax.value_and_grad(function))
+    gradient, felt = both(parameters)[1], set()
+    chex.assert_tree_all_finite(gradient)
+    for name, direction in directions(parameters):
+        expected = central(lambda p: both(p)[0], parameters, direction, step)
+        assert np.sum(gradient[name] * direction[name]) == pytest.approx(float(expected), rel=1e-5, abs=1e-8), name
+        felt |= {name} if abs(expected) > 1e-7 else set()
+    return felt
+
+
+def assert_true_hessian(function, point, step=1e-5):
+    gradient = jax.jit(jax.grad(function))
+    expected = [central(gradient, point, axis, step) for axis in np.eye(len(point))]
+    np.testing.assert_allclose(jax.jit(jax.hessian(function))(point), expected, rtol=1e-5, atol=1e-7)
+
+
+def awkward_mdp():
+    """Masked, with a state that the start leaves empty and one that nothing reaches."""
+    mdp = random_mdp("varying")
+    return mc.MDP(np.minimum(mdp.next_state, 3), [0.5, 0.3, 0.2, 0, 0], allowed=mdp.allowed)
+
+
+@pytest.mark.parametrize("kind", ["awkward", "pinned"])
+def test_occupancy_and_mirror_step(kind):
+    mdp = awkward_mdp() if kind == "awkward" else random_mdp(kind)
+    cost = np.random.default_rng(0).normal(size=mdp.shape)
+    noise = noise_for(mdp) * [1, 1, 0] / noise_for(mdp)[:, :2].sum(1, keepdims=True)
+    parameters = {"noise": noise, "policy": policy_for(mdp), "cost": cost, "rate": 0.7, "initial": mdp.initial}
+
+    def function(p):
+        model = mc.MDP(mdp.next_state, p["initial"], mdp.horizon, mdp.allowed)
+        mu = mc.occupancy(model, p["noise"], mc.mirror_step(model, p["noise"], p["policy"], p["cost"], p["rate"]))
+        return objectives.entropy()(mu) + jnp.sum(cost * mc.policy_from_occupancy(model, mu))
+
+    assert assert_true_gradient(function, parameters) == set(parameters)
+
+
+def test_the_derivative_at_a_zero_probability_is_the_one_sided_one():
+    mdp = random_mdp()
+    policy, cost = np.broadcast_to([0.0, 0.3, 0.7], mdp.shape), np.random.default_rng(0).random(mdp.shape)
+
+    def function(shift):
+        noise = np.array([0, 0.5, 0.5]) + shift * np.array([1, -1, 0])
+        return jnp.sum(
+            cost
+            * mc.occupancy(mdp, noise, mc.mirror_step(mdp, noise, policy + shift * np.array([1, -1, 0]), cost, 2.0))
+        )
+
+    assert jax.grad(function)(0.0) == pytest.approx(float(function(1e-8) - function(0.0)) / 1e-8, rel=1e-5)
+
+
+ALWAYS = {"costs", "targets", "counts", "initials", "noise"}
+BUILDERS = {
+    "greedy_md_curl": (lambda mdp, p: mc.greedy_md_curl(mdp, p["rates"][0]), {"rates"}),
+    "metacurl": (lambda mdp, p: mc.metacurl(mdp, 8, rates=p["rates"], eta=p["eta"]), {"rates", "eta"}),
+    "adaptive_metacurl": (lambda mdp, p: mc.adaptive_metacurl(mdp), {"forecasts"}),
+    "replan": (lambda mdp, p: mc.replan(mdp), {"forecasts"}),
+    "online_mirror_descent": (lambda mdp, p: mc.online_mirror_descent(mdp, p["rates"][0]), {"rates"}),
+    "frank_wolfe": (lambda mdp, p: mc.frank_wolfe(mdp, p["rates"][1]), {"rates"}),
+    "optax": (lambda mdp, p: mc.metacurl(mdp, 4, rates=p["rates"], eta=p["eta"], base=optax.adam), {"rates", "eta"}),
+}
+
+
+def total_loss(name, remat=False, episodes=5):
+    mdp = awkward_mdp()
+    costs, targets, _, noise = stream(mdp, episodes)
+    counts = np.random.default_rng(0).poisson(1.5, noise.shape).astype(float)
+    counts[:, 1] = 0
+    parameters = {"costs": costs, "targets": targets, "forecasts": costs + costs[::-1] / 3, "noise": noise, "eta": 2.0}
+    parameters |= {"counts": counts, "initials": np.tile(mdp.initial, (episodes, 1)), "rates": np.array([0.9, 0.2])}
+
+    def function(p):
+        played, expected = (objectives.custom(quadratic, p[key], p["targets"]) for key in ("costs", "forecasts"))
+        options = {"forecasts": expected, "initials": p["initials"], "remat": remat}
+        return mc.run(BUILDERS[name][0](mdp, p), KEY, played, p["counts"], p["noise"], **options).loss.sum()
+
+    return function, parameters
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_through_run_with_the_learner_built_inside(name):
+    assert assert_true_gradient(*total_loss(name)) == ALWAYS | BUILDERS[name][1]
+
+
+@pytest.mark.parametrize("name", ["metacurl", "adaptive_metacurl"])
+def test_hessian_through_run(name):
+    function, parameters = total_loss(name, episodes=3)
+    tilt = np.linspace(-1, 1, 3)
+
+    def of_two(z):
+        moved = {key: parameters[key] * (1 + z[0] * tilt) for key in ("costs", "forecasts", "counts")}
+        return function(parameters | moved | {"rates": parameters["rates"] * (1 + z[1]), "eta": 2 + z[1]})
+
+    assert_true_hessian(of_two, np.array([0.1, 0.2]))
+
+
+def test_remat_jvp_and_vmap_give_the_same_derivatives():
+    (plain, parameters), (lean, _) = total_loss("metacurl"), total_loss("metacurl", remat=True)
+    gradient = jax.jit(jax.grad(plain))(parameters)
+    batched = jax.jit(jax.vmap(jax.grad(lean)))(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), parameters))
+    chex.assert_trees_all_close(jax.tree.map(lambda leaf: leaf[1], batched), gradient, atol=1e-10)
+    slope = jax.jit(lambda p: jax.jvp(plain, (p,), (p,))[1])(parameters)
+    assert slope == pytest.approx(ravel_pytree(gradient)[0] @ ravel_pytree(parameters)[0])
+
+
+def test_remat_memory_grows_like_the_root_of_t():
+    mdp = grid.from_text("S....\n.....\n.....", horizon=10).mdp
+
+    def needed(episodes):
+        def loss(rate):
+            inputs = objectives.entropy(), np.zeros((episodes, 10), int), np.tile(grid.wind(1), (episodes, 1))
+            return mc.run(mc.greedy_md_curl(mdp, rate), KEY, *inputs, remat=True).loss.sum()
+
+        return jax.jit(jax.grad(loss)).lower(0.1).compile().memory_analysis().temp_size_in_bytes
+
+    assert needed(6400) < 4.5 * needed(400)
+
+
+def solve_problem(kind, axes=2):
+    mdp = awkward_mdp() if kind == "awkward" else random_mdp(kind)
+    costs, targets, _, _ = stream(mdp, 2)
+    parameters = {"cost": costs[0], "target": targets[0], "noise": noise_for(mdp, axes=axes), "initial": mdp.initial}
+
+    def solved(p, **options):
+        # The objective closes over the traced parameters, as a user's function would.
+        model, entropy = mdp.with_initial(p["initial"]), 0.02 * objectives.entropy(over="states", smoothing=1e-3)
+        return mc.solve(model, p["noise"], entropy + (lambda mu: quadratic(p["cost"], p["target"], mu)), **options)
+
+    return solved, parameters, costs[1]
+
+
+@pytest.mark.parametrize(("kind", "axes"), [("awkward", 2), ("pinned", 4)])
+def test_solve_differentiates_implicitly(kind, axes):
+    solved, parameters, probe = solve_problem(kind, axes)
+
+    def function(p):
+        solution = solved(p, temperature=p["temperature"], tol=1e-24, max_iter=400)
+        return solution.value + jnp.sum(probe * (solution.occupancy + solution.policy))
+
+    parameters["temperature"] = 0.1
+    assert assert_true_gradient(function, parameters, step=1e-5) == set(parameters)
+
+
+def test_solve_has_second_derivatives():
+    solved, parameters, probe = solve_problem("awkward")
+
+    def function(z):
+        moved = parameters | {"cost": parameters["cost"] * z[0]}
+        return jnp.sum(probe * solved(moved, temperature=z[1], tol=1e-24, max_iter=400).occupancy)
+
+    assert_true_hessian(function, np.array([1.0, 0.2]))
+
+
+def test_at_temperature_zero_the_value_obeys_the_envelope_theorem():
+    solved, parameters, _ = solve_problem("awkward")
+    assert assert_true_gradient(lambda p: solved(p, tol=1e-12).value, parameters, step=1e-5) == set(parameters)
