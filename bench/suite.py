@@ -59,6 +59,22 @@ def trap(episodes: int) -> mc.Scenario:
     )
 
 
+def small_world(episodes: int, changes: int, smooth: bool = False) -> mc.Scenario:
+    """Five states on a ring, two actions and four steps. The noise pushes now one way and now the other."""
+    mdp = mc.MDP.from_function(
+        lambda n, x, a, e: (x + 2 * a - 1 + e - 1) % 5,
+        np.full(5, 0.2),
+        horizon=4,
+        actions=2,
+        outcomes=3,
+        stationary=True,
+    )
+    laws = [[0.7, 0.2, 0.1], [0.1, 0.2, 0.7]] * (changes + 1)
+    noise = (scenarios.drifting if smooth else scenarios.abrupt)(laws[: changes + 1], episodes)
+    at_home = np.outer(np.eye(5)[0], np.ones(2))
+    return mc.Scenario(mdp, noise, scenarios.constant(mc.objectives.tracking(at_home, 1.0, 2.0), episodes))
+
+
 SUITE: dict[str, Callable[[int], Case]] = {
     **{
         name: lambda episodes, name=name: rooms(name, episodes)

@@ -219,10 +219,17 @@ def _tracking(features: Array, target: Array, weight: Array, mu: Array) -> Array
     checks.check_shape("features", features, forms)
     count = curves[0] if curves else 1
     rows = features.reshape(-1, states, actions, count).transpose(0, 3, 2, 1).reshape(-1, count, states * actions)
-    rows = jnp.broadcast_to(rows, (steps, *rows.shape[1:]))
-    level = jnp.matmul(rows, mu.reshape(steps, states * actions, -1), precision="highest")
+    level = _levels(rows, mu.reshape(steps, states * actions, -1))
     target, weight = (a.reshape(steps, count, 1) if a.ndim else a for a in (target, weight))
     return _total(weight * (level - target) ** 2) / 2
+
+
+def _levels(rows: Array, mu: Array) -> Array:
+    """`[N or 1, M, R]` times `[N,R,L]`."""
+    if len(rows) == 1 and mu.shape[-1] == 1:
+        return jnp.matmul(mu[..., 0], rows[0].T, precision="highest")[..., None]
+    # One product per step: a single large one would have to transpose the lanes.
+    return jnp.matmul(jnp.broadcast_to(rows, (len(mu), *rows.shape[1:])), mu, precision="highest")
 
 
 def _congestion(weight: Array, mu: Array) -> Array:

@@ -42,13 +42,15 @@ def optimal_losses(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None, ma
     noise, objectives = _checked(mdp, noise, objectives)
     if not checks.is_concrete(mdp, noise, objectives):
         numbers = jnp.arange(len(noise))
-        return lax.map(lambda t: solve(mdp, *at_episode((noise, objectives), t), tol, max_iter).value, numbers)
+        return lax.map(
+            lambda t: solve(mdp, at_episode(noise, t), at_episode(objectives, t), tol, max_iter).value, numbers
+        )
     firsts, labels = _distinct((noise, objectives))
     noise, objectives = jax.device_get((noise, objectives))
     values, gaps, start = [], [], mdp.uniform_policy()
     for first in firsts:
-        episode = jax.tree.map(lambda leaf, t=first: leaf[t] if np.ndim(leaf) else leaf, (noise, objectives))
-        solution = solve(mdp, *episode, tol, max_iter, start=start)
+        law, objective = jax.tree.map(lambda leaf, t=first: leaf[t] if np.ndim(leaf) else leaf, (noise, objectives))
+        solution = solve(mdp, law, objective, tol, max_iter, start=start)
         values.append(solution.value)
         gaps += [] if solution.converged else [float(solution.gap)]
         start = 0.999 * solution.policy + 0.001 * mdp.uniform_policy()

@@ -11,10 +11,10 @@ from metacurl_jax.core.mdp import MDP
 
 
 class Variation(NamedTuple):
-    """`total` is Δ^p, 1 + the sum of the changes' sizes. `count` is Δ^p_∞, 1 + their number."""
+    """`total` is Δ^p, 1 + the sum of the changes' sizes. `regimes` is Δ^p_∞, 1 + their number."""
 
     total: Array
-    count: Array
+    regimes: Array
 
 
 def noise_variation(mdp: MDP, noise: Any) -> Variation:

@@ -8,6 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import metacurl_jax as mc
+from metacurl_jax.core import lanes
 from metacurl_jax.estimators.sleeping_kernel import draws
 from tests import reference
 from tests.problems import KINDS, noise_for, quadratic, random_mdp, stream
@@ -69,8 +70,9 @@ def test_kernel_estimator_and_metacurl(kind, pool):
 
 @pytest.mark.parametrize("base", [None, mc.greedy_md_curl])
 @pytest.mark.parametrize("axes", [2, 4])
-def test_metacurl_with_a_known_kernel_and_either_path(base, axes):
-    mdp, rates = random_mdp("pinned", states=50), [1.5, 0.2, 0.05]  # Large enough for several blocks.
+def test_metacurl_with_a_known_kernel_and_either_path(base, axes, monkeypatch):
+    monkeypatch.setattr(lanes, "_MOST_VECTORS", 1)  # Several blocks, the last one padded.
+    mdp, rates = random_mdp("pinned"), [1.5, 0.2, 0.05]
     costs, targets, observed, _ = stream(mdp, 7)
     noise, model = noise_for(mdp, axes=axes), reference.Model.of(mdp)
     learner = mc.metacurl(mdp, 7, rates=rates, eta=3.0, estimator=mc.estimators.known(noise), base=base)

@@ -46,7 +46,7 @@ def float_type(*arrays: Any) -> Any:
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 
-def first(mask: np.ndarray) -> tuple[int, ...]:
+def first(mask: Any) -> tuple[int, ...]:
     """Index of the first true entry."""
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 

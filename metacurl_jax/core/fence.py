@@ -27,7 +27,7 @@ def _idle_loop(array: Array, *, always: bool) -> Array:
         return array
     # The body has to change the array, or XLA would forward it around the loop.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (~carry[0], -carry[1]), (never, array))[1]
+    return lax.while_loop(lambda _: never, jnp.negative, array)
 
 
 def _barrier(array: Array, *, always: bool) -> Array:

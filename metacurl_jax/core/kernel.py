@@ -104,4 +104,6 @@ def _gather(table: Array, index: Array) -> Array:
 
 
 def _scatter(table: Array, index: Array, updates: Array) -> Array:
-    return table.at[index].add(updates, mode="promise_in_bounds", wrap_negative_indices=False)
+    # In the form that XLA would rewrite it to, which otherwise costs a copy.
+    axes = lax.ScatterDimensionNumbers((1, 2), inserted_window_dims=(), scatter_dims_to_operand_dims=(0,))
+    return lax.scatter_add(table, index[:, None], updates[:, None], axes, mode="promise_in_bounds")

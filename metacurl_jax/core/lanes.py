@@ -11,6 +11,11 @@ from jax import Array
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.mdp import MDP
 
+# Lanes to a vector, and vectors to a block.
+_VECTOR, _MOST_VECTORS = 8, 16
+# A single block needs no slicing and stacking, so it may be larger than one of several, which should stay in cache.
+_ONE_BLOCK_BYTES, _BLOCK_BYTES = 8 * 2**20, 3 * 2**20
+
 
 def flip(table: Array) -> Array:
     """From `[N,X,A]` to a single lane `[N,A,X]`, and back."""
@@ -64,12 +69,13 @@ class Blocking:
 
     @classmethod
     def choose(cls, mdp: MDP, count: int) -> Self:
-        """Wide blocks for a small problem, whose cost is per operation; else one 256-bit vector of float32."""
-        if jax.default_backend() != "cpu":
+        """One block if that is small, or on an accelerator. Otherwise narrow ones, in whole vectors."""
+        if jax.default_backend() != "cpu" or count <= _VECTOR:
             return cls(count, count)
-        if count <= 8 or mdp.num_states * mdp.num_actions >= 128:
-            return cls(count, min(count, 8))
-        return cls(count, 8 * math.ceil(count / math.ceil(count / 128) / 8))
+        vectors, each = math.ceil(count / _VECTOR), _VECTOR * math.prod(mdp.shape) * mdp.initial.dtype.itemsize
+        fitting = vectors if vectors * each <= _ONE_BLOCK_BYTES else max(_BLOCK_BYTES // each, 1)
+        blocks = math.ceil(vectors / min(fitting, _MOST_VECTORS))
+        return cls(count, _VECTOR * math.ceil(vectors / blocks))
 
     @property
     def blocks(self) -> int:

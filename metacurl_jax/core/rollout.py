@@ -34,7 +34,7 @@ def _rollout(key: Array, mdp: MDP, noise: Array, policy: Array) -> Trajectory:
     policy = pin(mdp, restrict(mdp, policy.astype(checks.float_type(policy))))
     keys = jax.random.split(key, 2 * mdp.horizon + 1)
 
-    def step(state: Array, n: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(state: Array, n: Array) -> tuple[Array, Any]:
         action = _draw(keys[2 * n + 1], policy[n, state])
         law = noise if noise.ndim == 1 else noise[n] if noise.ndim == 2 else noise[n, state, action]
         outcome = _draw(keys[2 * n + 2], law)

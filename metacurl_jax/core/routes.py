@@ -44,7 +44,7 @@ def row_routes(next_state: Any) -> Routes:
 def shared_routes(next_state: np.ndarray, allowed: np.ndarray) -> Routes:
     """The cheapest routes for a concrete table `[S,X,A,E]` under a mask `[S or 1,X,A]`."""
     if (next_state == next_state[:1]).all():
-        next_state, allowed = next_state[:1], allowed.any(0, keepdims=True)
+        next_state, allowed = next_state[:1], np.asarray(allowed.any(0, keepdims=True))
     steps, states, actions, outcomes = next_state.shape
     rows = next_state.swapaxes(1, 2).reshape(steps, -1, outcomes)
     noisy = (rows != rows[..., :1]).any(-1) & allowed.swapaxes(1, 2).reshape(len(allowed), -1)

@@ -20,7 +20,7 @@ from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
 from metacurl_jax.learners.protocol import Episode, Info, Learner, assemble, finite
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline import planning
-from metacurl_jax.offline.problem import Point, Problem
+from metacurl_jax.offline.problem import TRACE, Point, Problem
 
 _LEARNERS = 8
 _BLOCKING = Blocking(_LEARNERS, _LEARNERS)
@@ -29,8 +29,6 @@ _SCALE_MEMORY = 20 * 2 ** np.arange(_LEARNERS)
 _STEPS, _ROUNDS = 5, 6
 # The planners are trusted first: they are right at once if the world is steady, and soon found out if it is not.
 _PRIOR = [0.02 / _LEARNERS] * _LEARNERS + [0.49, 0.49]
-# Counted as mass in every state, so that an unreachable one gets the experts' mean policy.
-_TRACE = 1e-20
 
 
 class Planner(NamedTuple):
@@ -169,9 +167,9 @@ def _mix(
     mdp: MDP, kernel: Kernel, policies: Array, scales: Array, planners: Any, weights: tuning.Tuning, estimate: Any
 ) -> tuple[Array, Adaptive]:
     shares, laws = tuning.shares(weights, _awake(planners)), sweeps.state_laws(mdp, kernel, policies)
-    mass = mixing.weighted_mass(mdp, policies, laws + _TRACE, shares[:_LEARNERS])
+    mass = mixing.weighted_mass(policies, laws + TRACE, shares[:_LEARNERS])
     for share, planner in zip(shares[_LEARNERS:], planners, strict=True):
-        mass += share * (planner.laws[:, None] + _TRACE) * planner.plan.policy
+        mass += share * (planner.laws[:, None] + TRACE) * planner.plan.policy
     policy, mixed_laws = mixing.mixture_policy(mdp, mass)
     packed = Packed(policies[None], _BLOCKING, 3), Packed(laws[None], _BLOCKING, 2)
     return policy, Adaptive(*packed, scales, planners, mixed_laws, weights, estimate)

@@ -91,7 +91,7 @@ def metacurl(
 
         def add(mass: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             laws = sweeps.state_laws(mdp, kernel, block[0], jnp.ones(blocking.lanes, bool) if blind else None)
-            return mass + mixing.weighted_mass(mdp, block[0], laws, block[1]), laws
+            return mass + mixing.weighted_mass(block[0], laws, block[1]), laws
 
         nothing = jnp.zeros((mdp.horizon, mdp.num_actions, mdp.num_states), dtype)
         mass, laws = lax.scan(add, nothing, (policies.data, blocking.split(jnp.exp(log_weights), fill=0)))

@@ -7,7 +7,7 @@ from metacurl_jax.core import sweeps
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.kernel import total
-from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_values, tile
+from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_values
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.objectives import Objective
 
@@ -33,10 +33,10 @@ def score(mdp: MDP, objective: Objective, policies: Packed, laws: Packed) -> Arr
     return policies.blocking.join(losses)
 
 
-def weighted_mass(mdp: MDP, policy: Array, laws: Array, weights: Array) -> Array:
+def weighted_mass(policy: Array, laws: Array, weights: Array) -> Array:
     """One block's Σ_l weight · occupancy, `[N,A,X]`."""
-    scaled = fence(laws * tile(weights, mdp.num_states))
-    return (scaled[:, None] * policy).reshape(*policy.shape[:2], mdp.num_states, -1).sum(-1)
+    by_lane = fence(laws[:, None] * policy).reshape(-1, len(weights))
+    return jnp.matmul(by_lane, weights, precision="highest").reshape(*policy.shape[:2], -1)
 
 
 def mixture_policy(mdp: MDP, mass: Array) -> tuple[Array, Array]:

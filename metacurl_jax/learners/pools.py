@@ -45,11 +45,11 @@ def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking) -> Pool:
 
         def block(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             policy, slot, rate = inputs
-            kernels = (Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
+            before, after = (Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
             # A mirror step at rate 0 and age 1 gives the uniform policy.
             rate, age = jnp.where(fresh[slot], 0, rate), jnp.where(fresh[slot], 1, ages[slot])
             policy, _, sound = expert_update(
-                episode.mdp, episode.objective, policy, *kernels, rate, age, ages[slot] <= 1
+                episode.mdp, episode.objective, policy, before, after, rate, age, ages[slot] <= 1
             )
             return policy, sound
 
@@ -85,7 +85,7 @@ def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: A
     def advance(memory: Any, policies: Packed, episode: Episode, ages: Array, fresh: Array) -> Any:
         options = _given(forecast=episode.forecast, initial=episode.initial)
 
-        def update(learner: Any, state: Any, anew: Array, born: Any) -> tuple[Any, Array]:
+        def update(learner: Any, state: Any, anew: Array, born: Any) -> tuple[Any, Any]:
             state, info = learner.update(state, episode.objective, episode.observed, **options)
             return jax.tree.map(lambda a, b: jnp.where(anew, a, b), born, state), getattr(info, "skipped", False)
 

@@ -8,7 +8,6 @@ from jax import Array
 
 from metacurl_jax import estimators
 from metacurl_jax.core import checks, sweeps
-from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.kernel import Kernel
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
@@ -18,7 +17,7 @@ from metacurl_jax.learners.protocol import Episode, Info, Learner, finite, solo_
 from metacurl_jax.learners.solo import solo_learner
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline import planning
-from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.problem import Problem, blend
 
 
 def replan(mdp: MDP, window: int = 20, *, steps: int = 30, estimator: Estimator | None = None) -> Learner:
@@ -75,9 +74,8 @@ def frank_wolfe(mdp: MDP, rate: Any = None, *, estimator: Estimator | None = Non
         point = Problem(episode.mdp, updated, episode.objective).at(episode.played)
         share = (1 / (age + 1) if rate is None else rate).astype(point.mu.dtype)
         response, _ = sweeps.best_response(mdp, updated, point.cost)
-        mu = (1 - share) * point.mu + share * sweeps.forward(episode.mdp, updated, response)
-        policy = normalise(mu, (1 - share) * point.policy + share * response, axis=1)
-        return policy, (), solo_info(point.value, age, share, finite(point.cost))
+        vertex = point._replace(policy=response, mu=sweeps.forward(episode.mdp, updated, response))
+        return blend(point, vertex, share).policy, (), solo_info(point.value, age, share, finite(point.cost))
 
     settings = {"learner": "frank_wolfe", "rate": "1/(t+1)" if rate is None else checks.describe(rate)}
     return solo_learner(mdp, settings, chosen(estimator, estimators.empirical), lambda _: (), improve)

@@ -10,7 +10,7 @@ from metacurl_jax.core import sweeps
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
 
-RELATIVE_TOLERANCE = 1e-5
+_RELATIVE_TOLERANCE = 1e-5
 # A step may raise the value, as long as it stays below the worst of this many before it.
 _PATIENCE = 8
 
@@ -63,7 +63,7 @@ def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max
     if tolerance is None:
         # The gap is linear in the error of the policy at temperature 0, and quadratic above it.
         sharp = float(precision.eps) ** (4 / 3)
-        relative = RELATIVE_TOLERANCE
+        relative: Any = _RELATIVE_TOLERANCE
         if problem.temperature is not None:
             relative = jnp.where(problem.temperature > 0, jnp.maximum(sharp * 30, 1e-18), relative)
         tolerance = relative * jnp.maximum(gap, 0.1 * size)

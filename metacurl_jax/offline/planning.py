@@ -1,7 +1,7 @@
 """A bounded number of self-tuning mirror steps from a warm start, for learners that plan in every episode.
 
 Each step is followed by a line search on the chord between the two occupancies, so none is ever rejected. That is
-slower to converge than the search in `descent`, but it damps perturbations, so derivatives through it stay usable.
+slower to converge than the search in `descent`, but far less sensitive to perturbations.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import sweeps
-from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.offline.descent import certify
-from metacurl_jax.offline.problem import Point, Problem, slope_and_curvature
+from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 
 FLAT = 1e-15
 """The scale of an objective that no action affects."""
@@ -71,10 +70,7 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[
         reach = rate * scale
         slack = _SLACK * scale * reach / (1 + reach / 4) + 1e-6 * size
         best = (jnp.maximum(slope, 0) + slack) / (jnp.maximum(curvature, 0) + slack)
-        # The gradient is interpolated too, which is exact for a quadratic and saves an evaluation.
-        share = jnp.minimum(best, 1)
-        point = Point(*(old + share * (new - old) for old, new in zip(point, trial, strict=True)))
-        point = point._replace(policy=normalise(point.mu, point.policy, axis=1))
+        point = blend(point, trial, jnp.minimum(best, 1))  # Its gradient is exact for a quadratic.
         return (point, jnp.clip(rate * jnp.clip(_OVERSHOOT * best, 0.1, 10), lowest, highest)), None
 
     def one_round(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:

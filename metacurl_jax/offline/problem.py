@@ -11,6 +11,13 @@ from metacurl_jax.core.lanes import lane_gradients
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.objectives import Objective
 
+TRACE = 1e-10
+"""Added to every state's mass before policies are mixed.
+
+A state that is all but unreachable then gets the mean policy, and not a ratio of two tiny masses, whose derivative is
+unbounded.
+"""
+
 
 class Point(NamedTuple):
     """A policy, its occupancy, and the value and gradient there."""
@@ -45,6 +52,13 @@ class Problem(NamedTuple):
     def chosen(self, mu: Array) -> Array:
         """The part of an occupancy whose actions the policy chooses: all but a pinned step 0."""
         return mu.at[0].set(0) if sweeps.is_pinned(self.mdp) else mu
+
+
+def blend(start: Point, end: Point, share: Array) -> Point:
+    """The point a `share` of the way along the chord. Its value and gradient are interpolated, not evaluated."""
+    mixed = Point(*((1 - share) * old + share * new for old, new in zip(start, end, strict=True)))
+    mass = mixed.mu + TRACE * mixed.policy
+    return mixed._replace(policy=mass / mass.sum(1, keepdims=True))
 
 
 def safe_log(policy: Array) -> Array:

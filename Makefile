@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEERS := .venv-peers
+
+.PHONY: demo test lint wheel notebooks bench regret growth soak
+
+demo: $(VENV)/.has-cli
+	$(BIN)/metacurl demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: $(VENV)/.has-dev
+	bash .ci/check-install $(BIN)/python
+
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
+
+bench: $(VENV)/.has-test
+	-@$(MAKE) --no-print-directory $(PEERS)/.ready
+	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.implicit
+
+regret growth soak: $(VENV)/.has-test
+	$(BIN)/python -m bench.$@
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# MFGLib pins an osqp that CVXPY rejects, so it lives apart. If this fails, the benchmark skips it.
+$(PEERS)/.ready:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet torch==2.13.0 mfglib==0.3.0
+	touch $@

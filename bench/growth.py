@@ -1,0 +1,106 @@
+"""Time and memory at ten times the size, and two runs at the edge of memory."""
+
+import argparse
+import functools
+import multiprocessing
+import resource
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import metacurl_jax as mc
+from bench.timing import duration, program_bytes, race, timed
+from metacurl_jax.envs import grid
+
+BASE = {"X": 200, "N": 10, "T": 20, "seeds": 2}
+LEARNERS = {"metacurl": mc.metacurl, "adaptive_metacurl": lambda mdp, _: mc.adaptive_metacurl(mdp)}
+
+
+def open_field(rows: int, columns: int, horizon: int, episodes: int) -> mc.Scenario:
+    """The goal jumps at every episode, so that the planner always does all of its work."""
+    world = grid.from_text("S" + "\n".join(["." * columns] * rows)[1:], horizon)
+    features = np.zeros((*world.mdp.shape[1:], 2), np.float32)
+    features[world.state[2, 3], :, 0] = features[world.state[4, 1], :, 1] = 1
+    targets = mc.scenarios.adversarial([np.tile(row, (horizon, 1)) for row in np.eye(2)], episodes)
+    objectives = mc.objectives.custom(lambda target, mu: mc.objectives.tracking(features, target)(mu), targets)
+    return mc.Scenario(world.mdp, mc.scenarios.constant(grid.wind(2), episodes), objectives)
+
+
+def compiled_run(name: str, sizes: dict[str, int]) -> tuple[Callable[[], Any], int]:
+    world = open_field(sizes["X"] // 10, 10, sizes["N"], sizes["T"])
+    learner, keys = LEARNERS[name](world.mdp, world.episodes), jax.random.split(jax.random.key(0), sizes["seeds"])
+
+    def play(key: Any) -> Any:
+        return mc.run(learner, key, world.objectives, world.observe(key), world.noise)
+
+    program = jax.jit(jax.vmap(play)).lower(keys).compile()
+    return functools.partial(program, keys), program_bytes(program)
+
+
+def tenfold() -> None:
+    print(f"Ratios of time and of peak memory to those at {BASE}:\n")
+    print("| learner | " + " | ".join(f"10 × {axis}" for axis in BASE) + " |\n" + "|---" * 5 + "|")
+    for name in LEARNERS:
+        calls, sizes = zip(
+            *(compiled_run(name, BASE | grown) for grown in [{}, *({k: 10 * v} for k, v in BASE.items())]), strict=True
+        )
+        seconds = race(calls, rounds=3)[1]
+        cells = (
+            f"{time / seconds[0]:.1f}×, {size / sizes[0]:.1f}×"
+            for time, size in zip(seconds[1:], sizes[1:], strict=True)
+        )
+        print(f"| `{name}` | " + " | ".join(cells) + " |", flush=True)
+
+
+def large_grid() -> Any:
+    world, key = open_field(250, 400, horizon=40, episodes=2), jax.random.key(0)
+    result = mc.run(mc.adaptive_metacurl(world.mdp), key, world.objectives, world.observe(key), world.noise)
+    return result.loss.sum() if result.skipped == 0 else np.nan
+
+
+def long_gradient(name: str) -> Any:
+    world, key, episodes = grid.from_text(), jax.random.key(0), 2000
+    noise = mc.scenarios.abrupt([grid.wind(2), grid.wind(3)], episodes)
+    observed = mc.Scenario(world.mdp, noise, mc.objectives.entropy()).observe(key)
+
+    def total(share: Any) -> Any:
+        goals = world.goals([(10, 10), (0, 10)])
+        objective = mc.objectives.custom(lambda mu: goals(mu)) + share * mc.objectives.congestion()
+        return mc.run(LEARNERS[name](world.mdp, episodes), key, objective, observed, noise, remat=True).loss.mean()
+
+    return jax.grad(total)(0.5)
+
+
+def _measured(work: Callable[[], Any]) -> str:
+    result, seconds = timed(work)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return f"{peak / 1e9:.2f} GB | {duration(seconds)} | {float(result):.4g}"
+
+
+def limits() -> None:
+    print("\n| work | target | peak memory of the process | time, with compiling | result |\n" + "|---" * 5 + "|")
+    works = {"`adaptive_metacurl`, 100,000 states, N = 40, 2 episodes | 8 GB": large_grid}
+    for name in LEARNERS:
+        works[f"gradient through `run`, `{name}`, four rooms, T = 2,000 | 4 GB"] = functools.partial(
+            long_gradient, name
+        )
+    for label, work in works.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            print(f"| {label} | {fresh.submit(_measured, work).result()} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["tenfold", "limits"])
+    only = parser.parse_args().only
+    for part in (tenfold, limits):
+        if only in (None, part.__name__):
+            part()
+
+
+if __name__ == "__main__":
+    main()

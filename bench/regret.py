@@ -1,0 +1,121 @@
+"""Regret of `adaptive_metacurl` beside its rivals, and its growth with T and with the number of changes."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import metacurl_jax as mc
+from bench.contest import TUNED, UNTUNED, Contest, half_width
+from bench.suite import SUITE, small_world, trap
+from bench.timing import use_every_core
+from metacurl_jax.report import new_axes
+
+VARIANTS = {"as it is": (1.0, 0.0), "× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
+
+
+def line(*cells: Any, header: bool = False) -> None:
+    print(("\n" if header else "") + "| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if header:
+        print("|---" * len(cells) + "|")
+
+
+def interval(totals: Any) -> str:
+    return f"{totals.mean():.0f} ± {half_width(totals):.0f}"
+
+
+def against_rivals(episodes: int, seeds: int) -> None:
+    line("scenario", *TUNED, *UNTUNED, header=True)
+    ratios: dict[str, list[Any]] = {variant: [] for variant in VARIANTS}
+    for name, build in SUITE.items():
+        case = build(episodes)
+        contest = Contest(case.scenario, seeds, case.agents)
+        rates = {rival: contest.best_rate(make) for rival, make in TUNED.items()}
+        totals = {
+            rival: contest.regrets(make, rates.get(rival, 0.0)).sum(1) for rival, make in (TUNED | UNTUNED).items()
+        }
+        line(name, *map(interval, totals.values()))
+        plain, best = totals.pop("adaptive"), min(totals.values(), key=np.mean)
+        for variant, (scale, shift) in VARIANTS.items():
+            same = (scale, shift) == (1, 0)
+            ours = plain if same else contest.regrets(UNTUNED["adaptive"], scale=scale, shift=shift).sum(1)
+            ratios[variant].append(
+                (ours.mean() / totals["greedy"].mean(), ours.mean() / best.mean(), half_width(ours / best))
+            )
+
+    print("\nAdaptive's regret over the best rival's (target ≤ 1.1 each, mean < 1) and over greedy's (target ≤ 0.5):")
+    line("objective", *SUITE, "mean", "over greedy, geometric mean", header=True)
+    for variant, rows in ratios.items():
+        greedy, rival, widths = np.transpose(rows)
+        cells = (f"{ratio:.2f} ± {width:.2f}" for ratio, width in zip(rival, widths, strict=True))
+        line(variant, *cells, f"{rival.mean():.2f}", f"{np.exp(np.log(greedy).mean()):.3f}")
+
+
+def slope(sizes: Any, totals: Any) -> str:
+    """Of the log of each seed's regret `[sizes, seeds]` against the log of the size."""
+    slopes = np.polyfit(np.log(sizes), np.log(totals), 1)[0]
+    return f"{slopes.mean():.2f} ± {half_width(slopes):.2f}"
+
+
+def in_the_trap(seeds: int) -> None:
+    world, lengths = trap(4096), 2 ** np.arange(8, 13)
+    problem = world.mdp, world.noise, world.objectives
+    contest = Contest(world, seeds, comparator=mc.regret.policy_losses(*problem, mc.regret.best_fixed_policy(*problem)))
+    line("static regret in the trap, T =", *lengths, "slope", header=True)
+    for name in ("adaptive", "replan"):
+        totals = contest.regrets(UNTUNED[name]).cumsum(1)[:, lengths - 1].T
+        line(name, *map(interval, totals), slope(lengths, totals))
+
+
+def the_theorem(seeds: int, out: Path) -> None:
+    lengths, changes = 2 ** np.arange(9, 14), np.array([1, 3, 7, 15, 31])
+    sweeps = {
+        "T, 3 abrupt changes": ("1/2", lengths, [small_world(int(t), 3) for t in lengths]),
+        "T, one smooth drift": ("2/3", lengths, [small_world(int(t), 3, smooth=True) for t in lengths]),
+        "abrupt changes + 1, T = 4096": ("1/2", changes + 1, [small_world(4096, int(c)) for c in changes]),
+        "variation of a drift, T = 4096": ("1/3", None, [small_world(4096, int(c), smooth=True) for c in changes]),
+    }
+    papers = {t: lambda mdp, *_, t=int(t): mc.metacurl(mdp, t) for t in lengths}
+    figure = new_axes().figure
+    figure.clear()
+    figure.set_size_inches(12, 3.2)
+    line("slope of dynamic regret against", "bound", "metacurl", "adaptive_metacurl", header=True)
+    for ax, (label, (bound, sizes, worlds)) in zip(figure.subplots(1, 4, sharey=True), sweeps.items(), strict=True):
+        if sizes is None:
+            sizes = [float(mc.regret.noise_variation(world.mdp, world.noise).total) for world in worlds]
+        contests = [Contest(world, seeds) for world in worlds]
+        totals = {
+            "metacurl": np.array([c.regrets(papers[c.scenario.episodes]).sum(1) for c in contests]),
+            "adaptive_metacurl": np.array([c.regrets(UNTUNED["adaptive"]).sum(1) for c in contests]),
+        }
+        line(label, bound, *(slope(sizes, total) for total in totals.values()))
+        for name, total in totals.items():
+            ax.errorbar(sizes, total.mean(1), [half_width(row) for row in total], marker="o", label=name)
+        ax.set(xscale="log", yscale="log", xlabel=label)
+        ax.set_xticks(sizes, [f"{size:.0f}" for size in sizes])
+        ax.set_xticks([], minor=True)
+    figure.axes[0].set_ylabel("dynamic regret")
+    figure.axes[0].legend()
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / "slopes.png", dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=8, help="at least 2")
+    parser.add_argument("--episodes", type=int, default=1000, help="of each scenario in the comparison with rivals")
+    parser.add_argument("--only", choices=["rivals", "trap", "theorem"])
+    parser.add_argument("--out", type=Path, default=Path("out/bench"))
+    args = parser.parse_args()
+    use_every_core()
+    if args.only in (None, "rivals"):
+        against_rivals(args.episodes, args.seeds)
+    if args.only in (None, "trap"):
+        in_the_trap(args.seeds)
+    if args.only in (None, "theorem"):
+        the_theorem(args.seeds, args.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Timing side by side, and printing the result."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+def use_every_core() -> None:
+    """One CPU device for each core. Call it before JAX computes anything."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+class Row(NamedTuple):
+    """One comparison, in seconds. `target` bounds `theirs / ours` from below, or, if `at_most`, `ours / theirs` from above."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    compiling: float
+    difference: float
+    target: float | None = None
+    at_most: bool = False
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.theirs if self.at_most else self.theirs / self.ours
+
+    def __str__(self) -> str:
+        verdict = ""
+        if self.target is not None:
+            met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
+            verdict = f"{'≤' if self.at_most else '≥'} {self.target:g}× {'met' if met else 'MISSED'}"
+        times = f"{duration(self.ours)} | {duration(self.theirs)} | {self.ratio:.{2 if self.at_most else 1}f}×"
+        difference = "" if np.isnan(self.difference) else f"{self.difference:.0e}"
+        return f"| {self.work} | {self.against} | {times} | {verdict} | {self.compiling:.1f} s | {difference} |"
+
+
+HEADER = "| work | against | ours | theirs | ratio | target | our compile | results differ by |\n" + "|---" * 8 + "|"
+
+
+def duration(seconds: float) -> str:
+    unit, factor = ("s", 1) if seconds >= 1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def race(calls: Sequence[Callable[[], Any]], rounds: int = 9) -> tuple[list[Any], list[float], list[float]]:
+    """Each call's result, median time and compile time. The calls take turns, so a slow spell of the machine hits all."""
+    results, firsts = zip(*map(timed, calls), strict=True)
+    samples = [[timed(call)[1] for call in calls] for _ in range(rounds)]
+    medians = [statistics.median(column) for column in zip(*samples, strict=True)]
+    return list(results), medians, [max(first - median, 0) for first, median in zip(firsts, medians, strict=True)]
+
+
+def agreement(what: str, ours: Any, theirs: Any, tolerance: float) -> float:
+    """The largest difference between two results. The benchmark stops if it is over the tolerance."""
+    difference = float(np.abs(np.asarray(ours) - np.asarray(theirs)).max())
+    if not difference <= tolerance:
+        raise SystemExit(f"{what}: the contenders differ by {difference:.3g}, over {tolerance:g}.")
+    return difference
+
+
+def program_bytes(compiled: Any) -> int:
+    """A compiled program's peak memory, as XLA plans it: arguments, results and work space."""
+    plan = compiled.memory_analysis()
+    return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes

@@ -1,0 +1,92 @@
+"""The public names, the imports, and the examples in the docs."""
+
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MODULES = ["", ".objectives", ".estimators", ".experts", ".regret", ".scenarios", ".report", ".io", ".backtest"]
+MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre")]
+# A module may import only from its own group or an earlier one.
+LAYERS = (
+    "_extras core stacks objectives experts estimators offline learners scenarios checkpoint driver resumable batch"
+)
+LAYERS += " variation regret fleet interop __init__ envs io backtest report cli __main__"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    return re.sub(r" at 0x\w+", "", str(inspect.Signature(bare)))
+
+
+def public_interface():
+    for suffix in MODULES:
+        module = importlib.import_module(f"metacurl_jax{suffix}")
+        for name in sorted(module.__all__):
+            value, path = getattr(module, name), f"mc{suffix}.{name}"
+            is_class = inspect.isclass(value)
+            yield path + (
+                signature(value) if callable(value) and not (is_class and issubclass(value, Exception)) else ""
+            )
+            for member, attribute in sorted(vars(value).items()) if is_class else ():
+                if not member.startswith(("_", "tree_")) and member not in getattr(value, "__annotations__", ()):
+                    is_method = inspect.isroutine(attribute) and callable(getattr(value, member))
+                    yield f"{path}.{member}" + (signature(getattr(value, member)) if is_method else "")
+
+
+def test_public_names_and_signatures_are_pinned():
+    """A line of interface.txt may gain optional arguments, and lines may be added. Anything else breaks users."""
+    assert list(public_interface()) == (ROOT / "tests" / "interface.txt").read_text().splitlines()
+
+
+def test_importing_is_quiet_and_a_missing_extra_names_its_command():
+    program = """
+import os, sys, jax
+before = dict(os.environ), dict(jax.config.values)
+import metacurl_jax as mc
+assert before[0] == dict(os.environ)
+assert all(jax.config.values[name] == value for name, value in before[1].items())
+assert not {"matplotlib", "pandas", "gymnasium", "tqdm", "cvxpy"} & sys.modules.keys()
+jax.config.update("jax_num_cpu_devices", 3)  # Refused if a backend has started.
+sys.modules["pandas"] = sys.modules["matplotlib"] = None
+from metacurl_jax.cli import main
+sys.exit(main(["demo"]))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode != 0
+    assert 'pip install ".[cli]"' in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_imports_run_one_way():
+    order = LAYERS.split()
+    for path in (ROOT / "metacurl_jax").rglob("*.py"):
+        layer = order.index(path.relative_to(ROOT / "metacurl_jax").parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                    if package == "metacurl_jax":
+                        target = rest[0] if rest and rest[0] in order else "__init__"
+                        assert order.index(target) <= layer, f"{path.name} imports {target}"
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve_and_examples_run(page, tmp_path, monkeypatch):
+    text = page.read_text()
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), namespace)

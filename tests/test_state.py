@@ -1,0 +1,134 @@
+"""Saved states: damage, mismatches, old files, and runs that are killed."""
+
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import metacurl_jax as mc
+from metacurl_jax import checkpoint
+from metacurl_jax.core import lanes, routes
+from tests.killing import kill_and_resume
+from tests.learners import KEY, LEARNERS, assert_same_bits, at, episodes_of
+from tests.problems import random_mdp
+
+MDP = random_mdp("varying")
+INPUTS = episodes_of(MDP, 6)
+STORED = Path(__file__).parent / "stored" / "v1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    learner = mc.greedy_md_curl(MDP, 0.5)
+    state, path = learner.init(KEY), tmp_path / "state"
+    mc.save(path, state, extra={"note": {"day": 3}, "table": np.arange(6.0).reshape(2, 3).T})
+    return path, state
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_version_1_files_open_for_good(name):
+    """Each file holds its problem, a state after three episodes, and the policies then and one episode later."""
+    stored = mc.load_extra(STORED / f"{name}.safetensors")
+    learner = LEARNERS[name](mc.MDP(stored["next_state"], stored["initial"], allowed=stored["allowed"]))
+    state = mc.load(STORED / f"{name}.safetensors", like=learner.init(KEY))
+    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
+    state, _ = learner.update(
+        state, mc.objectives.linear(stored["cost"]) + mc.objectives.congestion(), stored["observed"]
+    )
+    np.testing.assert_allclose(learner.policy(state), stored["next_policy"], atol=2e-3)
+
+
+def test_files_do_not_depend_on_the_memory_layout(tmp_path, monkeypatch):
+    mdp = random_mdp("shared")
+    learner = mc.metacurl(mdp, 8)
+    state = mc.run(learner, KEY, *episodes_of(mdp, 6)).state
+    mc.save(tmp_path / "state", state)
+    monkeypatch.setattr(lanes, "_MOST_VECTORS", 1)
+    monkeypatch.setattr(routes, "_MOST_JUNCTIONS", 0)
+    retuned = mc.metacurl(random_mdp("shared"), 8)
+    loaded = mc.load(tmp_path / "state", like=retuned.init(KEY))
+    assert loaded.memory.policies.data.shape != state.memory.policies.data.shape
+    np.testing.assert_array_equal(retuned.experts(loaded), learner.experts(state))
+    np.testing.assert_allclose(retuned.estimate(loaded), learner.estimate(state), atol=1e-6)
+
+
+def test_a_batch_of_states_and_a_users_own_state(tmp_path):
+    batch = jax.vmap(mc.metacurl(MDP, 8).init)(jax.random.split(KEY, 2))
+    mc.save(tmp_path / "batch", batch)
+    assert_same_bits(mc.load(tmp_path / "batch", like=batch), batch)
+    mc.save(tmp_path / "own", {"key": jax.random.key(4), "count": 7})
+    assert mc.load(tmp_path / "own", like={"key": KEY, "count": 0}) == {"key": jax.random.key(4), "count": 7}
+
+
+def test_extra_comes_back(saved):
+    extra = mc.load_extra(saved[0])
+    assert (extra["note"], extra["table"].tolist()) == ({"day": 3}, [[0, 3], [1, 4], [2, 5]])
+
+
+def test_every_cut_is_named(saved):
+    path, state = saved
+    content = path.read_bytes()
+    for length in [0, 5, *range(8, len(content), 37), len(content) - 1]:
+        path.write_bytes(content[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            mc.load(path, like=state)
+
+
+def test_every_altered_byte_is_refused(saved):
+    path, state = saved
+    content = path.read_bytes()
+    for place in range(len(content)):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        with pytest.raises(ValueError, match=r"altered|corrupt|truncated"):
+            mc.load(path, like=state)
+
+
+def test_a_newer_file_is_named(saved, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "VERSION", 2)
+        mc.save(*saved)
+    with pytest.raises(ValueError, match="newer format version 2"):
+        mc.load(*saved)
+
+
+@pytest.mark.parametrize(
+    ("learner", "message"),
+    [
+        (lambda: mc.greedy_md_curl(MDP, 0.25), "its rate is 0.5, expected 0.25"),
+        (lambda: mc.frank_wolfe(MDP), "its learner is greedy_md_curl, expected frank_wolfe"),
+        (lambda: mc.greedy_md_curl(random_mdp("varying", seed=1), 0.5), "its mdp dynamics"),
+        (lambda: mc.greedy_md_curl(MDP, 0.5, estimator=mc.estimators.window(2)), "its estimator is empirical"),
+    ],
+)
+def test_a_mismatch_is_named(saved, learner, message):
+    with pytest.raises(ValueError, match=f"mismatched.*{message}"):
+        mc.load(saved[0], like=learner().init(KEY))
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    path, content = saved[0], saved[0].read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        mc.save(*saved)
+    assert (path.read_bytes(), list(path.parent.iterdir())) == (content, [path])
+
+
+def test_a_resumable_run_grows_and_refuses_another_past(tmp_path):
+    learner, path = mc.greedy_md_curl(MDP, 0.5), tmp_path / "run"
+    initials = np.random.default_rng(0).dirichlet(np.ones(5), 6)
+    mc.run_resumable(learner, KEY, *at(INPUTS, slice(3)), path=path, every=3, initials=initials[:4])
+    resumed = mc.run_resumable(learner, KEY, *INPUTS, path=path, every=3, initials=initials)
+    whole = mc.run(learner, KEY, *INPUTS, initials=initials)
+    assert_same_bits((resumed.state, resumed.loss), (whole.state, whole.loss))
+    with pytest.raises(ValueError, match="another key or other inputs"):
+        mc.run_resumable(learner, KEY, INPUTS[0], INPUTS[1][::-1], INPUTS[2], path=path, initials=initials)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
+    assert len(set(kill_and_resume(tmp_path, kills=2))) == 2
