@@ -23,7 +23,7 @@ EPISODES = 1000
 
 
 def expert_updates(shape: Shape, experts: int) -> Iterator[Row]:
-    """Every expert has its own policy and rate, and its own noise law unless the kernel is dense. Times are per expert."""
+    """Times per expert. Each has its own policy and rate, and its own noise law unless the kernel is dense."""
     mdp, rng, dense = shape.mdp, np.random.default_rng(0), shape.noise.ndim == 4
     weights = (rng.random((experts, *mdp.shape)) + 0.1) * np.asarray(mdp.allowed)
     policies, rates = jnp.asarray(weights / weights.sum(-1, keepdims=True)), jnp.asarray(rng.uniform(0.05, 1, experts))

@@ -51,7 +51,7 @@ def cvxpy() -> Iterator[Row | str]:
 
     shape, objective = four_rooms(), mc.objectives.entropy()
     mu, constraints = flow(shape.mdp, shape.noise)
-    # Clarabel fails on the boundary of its cones, so it is told which entries are zero for every policy.
+    # Entries that no policy reaches are left out of the objective, which spares Clarabel their cones.
     reached = np.asarray(mc.occupancy(shape.mdp, shape.noise, shape.mdp.uniform_policy())).reshape(mu.shape) > 0
     problem = cp.Problem(cp.Minimize(-cp.sum(cp.entr(mu[reached]))), constraints)
     best, theirs = timed(lambda: problem.solve("CLARABEL"))

@@ -39,7 +39,7 @@ def mirror_step(mdp: mc.MDP, noise: Array, policy: Array, cost: Array, rate: Arr
 def expert_update(
     mdp: mc.MDP, loss: Callable[..., Any], policy: Array, held: Array, updated: Array, rate: Array, age: Array
 ) -> Array:
-    cost = jax.grad(loss)(occupancy(mdp, held, policy, age == 1))
+    cost = jax.grad(loss)(occupancy(mdp, held, policy, (age == 1) & (held.ndim == 2)))
     return mirror_step(mdp, updated, (1 - 1 / age) * policy + mdp.uniform_policy() / age, cost, rate)
 
 
@@ -66,7 +66,9 @@ def metacurl(mdp: mc.MDP, loss: Callable[..., Any], noise: Array, episodes: int)
         fresh = jnp.repeat(schedule.starting(number), len(grid))
         log_weights = mc.experts.reweight(state["log_weights"], jax.vmap(loss)(state["mus"]), eta)
         inputs = state["policies"], frequencies(state["counts"]), frequencies(counts), rates, state["ages"]
-        policies = jax.vmap(lambda *one: expert_update(mdp, loss, *one))(*inputs)
+        axes = (0, None, None, 0, 0) if noise.ndim == 4 else 0  # As in the library, experts share a dense kernel.
+        inputs = (inputs[0], noise, noise, *inputs[3:]) if noise.ndim == 4 else inputs
+        policies = jax.vmap(lambda *one: expert_update(mdp, loss, *one), axes)(*inputs)
         return mixed(
             {
                 "policies": jnp.where(fresh[:, None, None, None], mdp.uniform_policy(), policies),

@@ -36,7 +36,7 @@ def endure(name: str, episodes: int) -> None:
 
     after = np.concatenate(regrets[change:])
     print(
-        f"{name}: rows sum to 1 within {drift:.0e}; peak memory grew {peaks[-1] / peaks[2] - 1:.1%} after the third chunk. "
+        f"{name}: rows sum to 1 within {drift:.0e}; memory grew {peaks[-1] / peaks[2] - 1:.1%} after chunk 3. "
         f"Regret per episode: {regrets[change - 1].mean():.1e} before the change, {after[0]:.1e} at it, "
         f"{after[100:200].mean():.1e} after 100 episodes, {regrets[-1].mean():.1e} at the end.",
         flush=True,

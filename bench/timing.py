@@ -17,7 +17,7 @@ def use_every_core() -> None:
 
 
 class Row(NamedTuple):
-    """One comparison, in seconds. `target` bounds `theirs / ours` from below, or, if `at_most`, `ours / theirs` from above."""
+    """One comparison, in seconds. `target` is a floor on theirs / ours or, if `at_most`, a cap on ours / theirs."""
 
     work: str
     against: str
@@ -37,7 +37,7 @@ class Row(NamedTuple):
         if self.target is not None:
             met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
             verdict = f"{'≤' if self.at_most else '≥'} {self.target:g}× {'met' if met else 'MISSED'}"
-        times = f"{duration(self.ours)} | {duration(self.theirs)} | {self.ratio:.{2 if self.at_most else 1}f}×"
+        times = f"{duration(self.ours)} | {duration(self.theirs)} | {self.ratio:.{2 if self.ratio < 10 else 0}f}×"
         difference = "" if np.isnan(self.difference) else f"{self.difference:.0e}"
         return f"| {self.work} | {self.against} | {times} | {verdict} | {self.compiling:.1f} s | {difference} |"
 
@@ -57,7 +57,7 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def race(calls: Sequence[Callable[[], Any]], rounds: int = 9) -> tuple[list[Any], list[float], list[float]]:
-    """Each call's result, median time and compile time. The calls take turns, so a slow spell of the machine hits all."""
+    """Each call's result, median time and compile time. They take turns, so a slow spell of the machine hits all."""
     results, firsts = zip(*map(timed, calls), strict=True)
     samples = [[timed(call)[1] for call in calls] for _ in range(rounds)]
     medians = [statistics.median(column) for column in zip(*samples, strict=True)]

@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import multihost_utils
@@ -14,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from metacurl_jax._extras import require
 from metacurl_jax.core import checks
 from metacurl_jax.driver import Result, checked_inputs, run, warn_skipped
-from metacurl_jax.learners.budget import TooLargeError, size
+from metacurl_jax.learners.budget import TooLargeError, size, tree_bytes
 from metacurl_jax.learners.protocol import Learner
 from metacurl_jax.objectives import custom
 
@@ -27,7 +29,7 @@ _UPDATES_OF_THE_BAR = 8
 
 def run_many(
     learner: Learner,
-    keys: Array,
+    keys: chex.PRNGKey,
     objectives: Any,
     observed: Any,
     noise: Any = None,
@@ -68,7 +70,7 @@ def run_many(
 
     def one(shared: dict[str, Any], own: tuple[Array, dict[str, Any]]) -> Result:
         key = jax.random.wrap_key_data(own[0], impl=impl)
-        return run(learner, key, **shared, **own[1], keep_policies=keep_policies, record=record)
+        return run(learner, key, **shared, **own[1], keep_policies=keep_policies, record=record, memory_limit=math.inf)
 
     stacked = (key_data, own)
     example = jax.tree.map(lambda leaf: leaf[0], stacked)
@@ -101,7 +103,7 @@ def run_many(
         parts.append(
             multihost_utils.process_allgather(part, tiled=True) if jax.process_count() > 1 else jax.device_get(part)
         )
-    result = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(key_data)], *parts)
+    result = jax.tree.map(lambda *leaves: _joined(leaves)[: len(key_data)], *parts)
     if result.skipped.any():
         warn_skipped(int(result.skipped.sum()), len(key_data) * len(single["observed"]))
     return result
@@ -120,19 +122,20 @@ def _own_inputs(inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> di
     return {name: jax.tree.map(functools.partial(checked, name), inputs[name]) for name in per_run}
 
 
-def _bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+def _joined(parts: Sequence[Any]) -> Any:
+    """Random keys stay JAX arrays."""
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else jnp.concatenate(parts)
 
 
 def _chunking(result: Result, own: Any, shared: Any, runs: int, budget: float, rounds: int) -> tuple[int, int]:
     """How many runs a device takes per chunk, and how many of them share one `vmap`."""
-    each = _bytes((result, own)) + _COPIES * _bytes(result.state)
-    fitting = int(min((budget - _bytes(shared)) // each, runs))
+    each = tree_bytes((result, own)) + _COPIES * tree_bytes(result.state)
+    fitting = int(min((budget - tree_bytes(shared)) // each, runs))
     if fitting < 1:
-        needed = size(each + _bytes(shared))
+        needed = size(each + tree_bytes(shared))
         raise TooLargeError(f"one run needs about {needed}, over the budget of {size(budget)}. Raise memory_budget.")
     per_device = math.ceil(runs / jax.device_count())
-    widest = max(_CACHE // max(_bytes(result.state), 1), 1) if jax.default_backend() == "cpu" else per_device
+    widest = max(_CACHE // max(tree_bytes(result.state), 1), 1) if jax.default_backend() == "cpu" else per_device
     chunks = max(math.ceil(per_device / fitting), min(rounds, per_device // widest))
     per_device = math.ceil(per_device / chunks)
     return per_device, max(width for width in range(1, min(widest, per_device) + 1) if per_device % width == 0)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +14,7 @@ from jax import Array, lax
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise, checked_observed
 from metacurl_jax.core.operations import occupancy
+from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size, tree_bytes
 from metacurl_jax.learners.protocol import Learner
 from metacurl_jax.objectives import Objective, custom
 from metacurl_jax.stacks import at_episode, checked_stack
@@ -40,7 +42,7 @@ class Result(NamedTuple):
 
 def run(
     learner: Learner,
-    key: Array,
+    key: chex.PRNGKey,
     objectives: Any,
     observed: Any,
     noise: Any = None,
@@ -51,6 +53,7 @@ def run(
     state: Any = None,
     remat: bool = False,
     record: Callable[[Any], Any] | None = None,
+    memory_limit: float = MEMORY_LIMIT,
 ) -> Result:
     """Play T episodes. The inputs are stacked on a leading axis of length T.
 
@@ -67,10 +70,11 @@ def run(
       state: go on from this state, in place of `learner.init(key)`.
       remat: recompute in the backward pass, so that reverse-mode memory grows like √T.
       record: a function of the state, such as `learner.estimate`, to evaluate before each episode.
+      memory_limit: in bytes. A run whose per-episode results need more is refused.
     """
     inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
     cache = getattr(learner, "_compiled", {})
-    options = (keep_policies, remat, record)
+    options = (keep_policies, remat, record, memory_limit)
     if options not in cache:
         cache[options] = jax.jit(functools.partial(_run, learner, *options))
     result = cache[options](key, state, inputs)
@@ -113,7 +117,16 @@ def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, for
     return Inputs(checked_stack("objectives", custom(objectives), episodes), observed, noise, forecasts, initials)
 
 
-def _run(learner: Any, keep_policies: bool, remat: bool, record: Any, key: Array, state: Any, inputs: Inputs) -> Result:
+def _run(
+    learner: Any,
+    keep_policies: bool,
+    remat: bool,
+    record: Any,
+    limit: float,
+    key: chex.PRNGKey,
+    state: Any,
+    inputs: Inputs,
+) -> Result:
     def ahead(number: Any) -> dict[str, Any]:
         options = {"forecast": inputs.forecasts, "initial": inputs.initials}
         return {name: at_episode(stack, number) for name, stack in options.items() if stack is not None}
@@ -132,6 +145,11 @@ def _run(learner: Any, keep_policies: bool, remat: bool, record: Any, key: Array
     state = learner.init(key, **ahead(0)) if state is None else state
     scan = _scan_in_segments if remat else lax.scan
     state, (loss, policies, info, records) = scan(episode, state, jnp.arange(len(inputs.observed)))
+    if (needed := tree_bytes((policies, info, records))) > limit:  # Still tracing: nothing is allocated yet.
+        raise TooLargeError(
+            f"the results of {len(inputs.observed):,} episodes need about {size(needed)}, over the limit of "
+            f"{size(limit)}. Keep less, run in pieces with state=, or raise memory_limit (in bytes)."
+        )
     return Result(state, loss, policies, info, jnp.sum(getattr(info, "skipped", 0), dtype=jnp.int32), records)
 
 

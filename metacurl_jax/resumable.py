@@ -3,13 +3,14 @@
 import glob
 import hashlib
 import os
+import re
 from pathlib import Path
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from metacurl_jax.checkpoint import load, load_extra, save
 from metacurl_jax.core import checks
@@ -20,7 +21,7 @@ from metacurl_jax.stacks import between
 
 def run_resumable(
     learner: Learner,
-    key: Array,
+    key: chex.PRNGKey,
     objectives: Any,
     observed: Any,
     noise: Any = None,
@@ -32,8 +33,9 @@ def run_resumable(
 ) -> Result:
     """`run`, saving to `path` after `every` episodes, and going on from that file if it exists.
 
-    However often it is interrupted, the same call gives the same bits. The inputs may grow between calls, but a
-    file made from another key or other past inputs is refused. The result has `state`, `loss` and `skipped`;
+    However often it is interrupted, the same call gives the same bits. The inputs may grow between calls, if
+    `forecasts` and `initials` had T + 1 entries. A file made from another key or other past inputs is refused.
+    The result has `state`, `loss` and `skipped`;
     `load_extra(path)["skipped"]` says which episodes were skipped.
     """
     every, path = checks.check_count("every", every), Path(path)
@@ -66,10 +68,12 @@ def run_resumable(
 class _History:
     """A digest of the key and of the inputs up to an episode, which reads each episode once."""
 
-    def __init__(self, key: Array, inputs: Inputs) -> None:
+    def __init__(self, key: chex.PRNGKey, inputs: Inputs) -> None:
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
         fixed = [np.asarray(jax.random.key_data(key)), *(leaf for leaf in leaves if leaf.ndim == 0)]
-        self._fixed = b"".join(leaf.tobytes() for leaf in fixed)
+        functions = re.findall(r"<function ([\w.<>]+)", str(jax.tree.structure(inputs)))
+        self._fixed = b"".join(leaf.tobytes() for leaf in fixed) + " ".join(functions).encode()
+        self._ahead = [np.asarray(leaf) for leaf in jax.tree.leaves(inputs[3:]) if np.ndim(leaf)]
         self._stacks = [(leaf, hashlib.sha256()) for leaf in leaves if leaf.ndim]
         self._read = 0
 
@@ -77,4 +81,7 @@ class _History:
         for leaf, digest in self._stacks:
             digest.update(leaf[self._read : episodes].tobytes())
         self._read = episodes
-        return hashlib.sha256(self._fixed + b"".join(digest.digest() for _, digest in self._stacks)).hexdigest()
+        prepared = b"".join(leaf[min(episodes, len(leaf) - 1)].tobytes() for leaf in self._ahead)
+        return hashlib.sha256(
+            self._fixed + prepared + b"".join(digest.digest() for _, digest in self._stacks)
+        ).hexdigest()

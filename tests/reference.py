@@ -62,14 +62,15 @@ class Model:
 class Greedy:
     """Algorithm 4."""
 
-    def __init__(self, model, rate):
-        self.model, self.rate, self.age = model, rate, 0
-        self.policy, self.kernel = model.uniform, model.blind
+    def __init__(self, model, rate, given=None):
+        self.model, self.rate, self.age, self.learns = model, rate, 0, given is None
+        self.policy, self.kernel = model.uniform, model.blind if self.learns else given
 
     def update(self, gradient, outcomes):
         model, self.age = self.model, self.age + 1
         cost = gradient(model.occupancy(self.kernel, self.policy))
-        self.kernel = model.sample_kernel(outcomes) / self.age + (1 - 1 / self.age) * self.kernel
+        if self.learns:
+            self.kernel = model.sample_kernel(outcomes) / self.age + (1 - 1 / self.age) * self.kernel
         smoothed = (1 - 1 / self.age) * self.policy + model.uniform / self.age
         self.policy = model.mirror_step(self.kernel, smoothed, cost, self.rate)
 
@@ -104,7 +105,7 @@ class KernelEstimator:
         self.kernel = sum(weight * np.mean(self.samples[start:], axis=0) for start, weight in self.weights.items())
 
 
-def metacurl(model, losses, observed, shared_kernels, pool, rates=None, eta=None):
+def metacurl(model, losses, observed, shared_kernels, pool, rates=None, eta=None, given=None):
     """Algorithm 1: the policies played, and the weights behind them. `losses` holds (value, gradient) pairs."""
     episodes = len(losses)
     rates = 2.0 ** -np.arange(np.ceil(np.log2(episodes) / 2) + 1) if rates is None else rates
@@ -115,7 +116,7 @@ def metacurl(model, losses, observed, shared_kernels, pool, rates=None, eta=None
         total = sum(weights.values())
         weights = {name: weight / total * now / (now + 1) for name, weight in weights.items()}
         for rate in rates:
-            experts[now, rate], weights[now, rate] = Greedy(model, rate), 1 / (len(rates) * (now + 1))
+            experts[now, rate], weights[now, rate] = Greedy(model, rate, given), 1 / (len(rates) * (now + 1))
         occupancies = {name: model.occupancy(kernel, experts[name].policy) for name in weights}
         policies.append(model.policy_of(sum(weights[name] * mu for name, mu in occupancies.items())))
         history.append(dict(weights))

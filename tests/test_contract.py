@@ -107,11 +107,20 @@ def test_a_gradient_that_is_not_finite_is_counted_by_run():
 def test_a_bad_forecast_start_or_count_is_flagged(name):
     learner, good = LEARNERS[name](MDP), at(OBJECTIVES, 0)
     bad, counts = jax.tree.map(lambda leaf: leaf * np.nan, good), np.ones((4, 3))
-    state, update = learner.init(KEY, forecast=bad), jax.jit(learner.update)
+    state, update = jax.jit(learner.init)(KEY, bad, np.nan * MDP.initial), jax.jit(learner.update)
     chex.assert_tree_all_finite(state)
     assert not update(state, good, counts, good, MDP.initial)[1].skipped
     for arguments in [(counts, bad, MDP.initial), (counts, good, 2 * MDP.initial), (-counts, good, MDP.initial)]:
         assert update(state, good, *arguments)[1].skipped
+
+
+def test_a_black_box_cannot_play_a_forbidden_action():
+    def careless(mdp, rate):
+        return mc.Learner(lambda key: key, lambda key: jnp.full(mdp.shape, 1 / 3), lambda key, *seen: (key, None))
+
+    learner = mc.metacurl(MDP, 2, base=careless)
+    played = mc.run_many(learner, jax.random.split(KEY), OBJECTIVES, np.stack([OBSERVED] * 2), keep_policies=True)
+    np.testing.assert_allclose(played.policies[1, -1], MDP.uniform_policy(), rtol=1e-5)
 
 
 def test_checkify_turns_a_skipped_episode_into_an_error():

@@ -165,6 +165,7 @@ ERRORS = [
     (lambda: mc.metacurl(MDP, 8, loss_range=0), "loss_range: got 0"),
     (lambda: mc.metacurl(MDP, 8, estimator=mc.estimators.paper), "estimator: got"),
     (lambda: mc.metacurl(MDP, 10**6, "full"), r'11,000,000 experts .* GB .* pool="geometric", or raise memory_limit'),
+    (lambda: mc.run(GREEDY, KEY, objectives.entropy(), SEEN, None, True, memory_limit=1e3), "results of 6 episodes"),
     (lambda: mc.adaptive_metacurl(MDP, memory_limit=1e3), "memory_limit"),
 ]
 

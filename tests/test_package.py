@@ -17,7 +17,7 @@ MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_he
 LAYERS = (
     "_extras core stacks objectives experts estimators offline learners scenarios checkpoint driver resumable batch"
 )
-LAYERS += " variation regret fleet interop __init__ envs io backtest report cli __main__"
+LAYERS += " regret fleet interop __init__ envs io backtest report cli __main__"
 
 
 def signature(function):

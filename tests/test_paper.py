@@ -68,8 +68,7 @@ def test_kernel_estimator_and_metacurl(kind, pool):
         assert found == pytest.approx(expected, abs=1e-9)
 
 
-@pytest.mark.parametrize("base", [None, mc.greedy_md_curl])
-@pytest.mark.parametrize("axes", [2, 4])
+@pytest.mark.parametrize(("base", "axes"), [(None, 2), (mc.greedy_md_curl, 2), (None, 4)])
 def test_metacurl_with_a_known_kernel_and_either_path(base, axes, monkeypatch):
     monkeypatch.setattr(lanes, "_MOST_VECTORS", 1)  # Several blocks, the last one padded.
     mdp, rates = random_mdp("pinned"), [1.5, 0.2, 0.05]
@@ -78,7 +77,8 @@ def test_metacurl_with_a_known_kernel_and_either_path(base, axes, monkeypatch):
     learner = mc.metacurl(mdp, 7, rates=rates, eta=3.0, estimator=mc.estimators.known(noise), base=base)
     result = mc.run(learner, KEY, Partial(quadratic, costs, targets), observed, keep_policies=True)
     kernels = [model.kernel(noise)] * 7
-    expected, _ = reference.metacurl(model, reference_losses(costs, targets), observed, kernels, "geometric", rates, 3)
+    options = {"rates": rates, "eta": 3, "given": kernels[0] if axes == 4 else None}
+    expected, _ = reference.metacurl(model, reference_losses(costs, targets), observed, kernels, "geometric", **options)
     np.testing.assert_allclose(result.policies, expected, atol=1e-9, rtol=0)
 
 

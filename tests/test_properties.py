@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from jax.tree_util import Partial
 
 import metacurl_jax as mc
 from tests.learners import KEY, LEARNERS
@@ -16,7 +15,7 @@ sizes = st.integers(1, 5)
 mdps = st.builds(random_mdp, st.sampled_from(KINDS), st.integers(0, 999), sizes, sizes, sizes, sizes)
 scales = st.sampled_from([1.0, 1e-6, 1e-3, 1e3, 1e6])
 # Each new shape compiles, so the examples are few and are not shrunk.
-few = settings(max_examples=3, phases=[Phase.generate])
+few = settings(max_examples=4, phases=[Phase.generate])
 
 
 def assert_feasible(mdp, noise, policy):
@@ -45,13 +44,16 @@ def test_learners_conserve_mass_keep_masks_and_ignore_labels(name):
     @given(mdps, scales, st.randoms(use_true_random=False))
     def check(mdp, scale, random):
         old = np.array(random.sample(range(mdp.num_states), mdp.num_states))
-        table = np.argsort(old)[np.take(mdp.next_state, old, axis=-3)]
-        relabelled = mc.MDP(table, mdp.initial[old], mdp.horizon, np.take(mdp.allowed, old, axis=-2))
+        table = np.argsort(old)[np.asarray(mdp.next_state)[..., old, :, :]]
+        relabelled = mc.MDP(table, mdp.initial[old], mdp.horizon, mdp.allowed[..., old, :])
         costs, targets, observed, noise = stream(mdp, 4)
 
+        @jax.jit
+        def compiled(mdp, objectives):
+            return mc.run(make(mdp), KEY, objectives, observed, keep_policies=True)
+
         def play(mdp, costs, targets):
-            objectives = scale * mc.objectives.custom(Partial(quadratic, costs, targets))
-            result = mc.run(make(mdp), KEY, objectives, observed, keep_policies=True)
+            result = compiled(mdp, scale * mc.objectives.custom(quadratic, costs, targets))
             assert result.skipped == 0
             assert_feasible(mdp, noise[0], result.policies[-1])
             return np.asarray(mc.occupancy(mdp, noise[0], result.policies[-1]))

@@ -150,6 +150,15 @@ class TestAdaptive:
         wrong = scenarios.sampled(self.goals[::-1], 240)
         assert self.regret_of(self.adaptive, noisy, forecasts=wrong) < 1.1 * without
 
+    def test_one_outlier_is_soon_forgotten(self):
+        goals = scenarios.sampled(self.goals, 240)
+
+        def later_loss(outlier):
+            losses, observed = goals * np.where(np.arange(240) == 40, outlier, 1.0), self.scenario.observe(KEY)
+            return mc.run(self.adaptive, KEY, losses, observed, self.scenario.noise).loss[120:].mean()
+
+        assert later_loss(1e6) == pytest.approx(float(later_loss(1.0)), rel=0.02)
+
     def test_static_regret_in_the_trap(self):
         world = trap(1024)
         inputs, problem = (

@@ -125,6 +125,9 @@ def test_a_resumable_run_grows_and_refuses_another_past(tmp_path):
     resumed = mc.run_resumable(learner, KEY, *INPUTS, path=path, every=3, initials=initials)
     whole = mc.run(learner, KEY, *INPUTS, initials=initials)
     assert_same_bits((resumed.state, resumed.loss), (whole.state, whole.loss))
+    mc.run_resumable(learner, KEY, *at(INPUTS, slice(3)), path=tmp_path / "short", initials=initials[:3])
+    with pytest.raises(ValueError, match="another key or other inputs"):
+        mc.run_resumable(learner, KEY, *INPUTS, path=tmp_path / "short", initials=initials)
     with pytest.raises(ValueError, match="another key or other inputs"):
         mc.run_resumable(learner, KEY, INPUTS[0], INPUTS[1][::-1], INPUTS[2], path=path, initials=initials)
 

@@ -44,7 +44,7 @@ def mirror_step(mdp: MDP, noise: Any, policy: Any, cost: Any, rate: Any) -> Arra
     """
     policy, cost = checked_table(mdp, "policy", policy), checked_table(mdp, "cost", cost)
     checks.check_probabilities("policy", policy)
-    checks.check_finite("cost", cost)
+    checks.check_finite("cost", jnp.where(mdp.allowed, cost, 0) if mdp._masked else cost)
     return _mirror_step(mdp, checked_noise(mdp, noise), policy, cost, checks.check_scalar("rate", rate))
 
 
@@ -79,6 +79,6 @@ def _policy_from_occupancy(mdp: MDP, mu: Array) -> Array:
 def _mirror_step(mdp: MDP, noise: Array, policy: Array, cost: Array, rate: Array) -> Array:
     dtype = checks.float_type(mdp.initial, noise, policy, cost)
     policy = restrict(mdp, policy.astype(dtype))
-    scaled = jnp.where(mdp.allowed, rate.astype(dtype) * cost.astype(dtype), 0)
+    scaled = rate.astype(dtype) * jnp.where(mdp.allowed, cost.astype(dtype), 0)
     stepped = flip(sweeps.exact_mirror(mdp, kernel_of(mdp, noise.astype(dtype)), flip(policy), flip(scaled)))
     return stepped.at[0].set(policy[0]) if sweeps.is_pinned(mdp) else stepped

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,17 +21,17 @@ class Trajectory(NamedTuple):
     noise: Array
 
 
-def rollout(key: Array, mdp: MDP, noise: Any, policy: Any) -> Trajectory:
+def rollout(key: chex.PRNGKey, mdp: MDP, noise: Any, policy: Any) -> Trajectory:
     """Sample one agent's episode. For a fleet, `vmap` over keys."""
     return _rollout(key, mdp, checked_noise(mdp, noise), checked_policy(mdp, policy))
 
 
-def _draw(key: Array, probabilities: Array) -> Array:
+def _draw(key: chex.PRNGKey, probabilities: Array) -> Array:
     return jax.random.categorical(key, jnp.log(probabilities)).astype(jnp.int32)
 
 
 @jax.jit
-def _rollout(key: Array, mdp: MDP, noise: Array, policy: Array) -> Trajectory:
+def _rollout(key: chex.PRNGKey, mdp: MDP, noise: Array, policy: Array) -> Trajectory:
     policy = pin(mdp, restrict(mdp, policy.astype(checks.float_type(policy))))
     keys = jax.random.split(key, 2 * mdp.horizon + 1)
 

@@ -73,12 +73,13 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array, rate: 
     """The mirror step from (1 - smoothing)·policy + smoothing·uniform, for a rate and a smoothing > 0 per lane.
 
     Values are carried times the rate, so nothing is divided by it. A lane with rate 0 and smoothing 1 is reset.
+    A cost that is not finite gives a policy that is not, so callers need no pass of their own to find it.
     """
     uniform = fence(lane_uniform(mdp, len(rate), policy.dtype)) if mdp._masked else None
     rate, smoothing = tile(rate, mdp.num_states), tile(smoothing, mdp.num_states)
 
     def choose(future: Array, cost: Array, policy: Array, uniform: Array | None) -> tuple[Array, Array]:
-        q = rate * cost + future
+        q = rate * cost + future + (cost - cost)  # The last term turns an infinite cost into NaN.
         q = fence(q if uniform is None else jnp.where(uniform > 0, q, jnp.inf), always=True)
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))

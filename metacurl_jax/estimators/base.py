@@ -46,7 +46,7 @@ class Estimator:
     Attributes:
       name: names the method and its settings in a saved state.
       build: `(mdp, schedule or None) -> Tracker`.
-      informed: whether the estimate means anything before the first observation.
+      informed: whether the law is given, so that the tracker's state is `()`.
     """
 
     name: str

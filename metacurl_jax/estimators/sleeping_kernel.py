@@ -30,7 +30,7 @@ def paper() -> Estimator:
     """Sleeping exponential weights for each (n, x, a), over the empirical laws since each start time.
 
     The loss of a law q is -log(q(x̃) + 1/X), where x̃ is the observed successor or, half of the time, a uniform state
-    (the paper's Eq. 11). With a fleet's counts, the observed successor is that of one agent drawn from them.
+    (the paper's Eq. 12). With a fleet's counts, the observed successor is that of one agent drawn from them.
     Start times follow the learner's pool, or else a geometric one.
     """
     return Estimator("paper", _build)

@@ -18,6 +18,8 @@ from metacurl_jax.experts.sleeping import reweight, weights
 _ON_LOSSES, _ON_SLOPES = (0.03, 0.15, 0.7, 4.0, 30.0), (0.01, 0.07, 0.5)
 # The episodes over which typical regrets are averaged.
 _MEMORY = 200
+# In resolutions: a larger regret is an outlier, which would otherwise freeze the weights for many episodes.
+_LARGEST = 3000
 
 
 class Tuning(NamedTuple):
@@ -62,9 +64,10 @@ def update(
     """
     rates = jnp.asarray(_ON_LOSSES + _ON_SLOPES, regrets.dtype)
     seen = jnp.where(awake, jnp.where((np.arange(len(rates)) < len(_ON_LOSSES))[:, None], regrets, slopes), 0)
+    seen = jnp.clip(seen, -_LARGEST * resolution, _LARGEST * resolution)
     spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, _MEMORY)
     by_rule, outer = regrets_of(weights(state.inner, awake)), weights(state.outer)
-    by_rule = by_rule - jnp.sum(outer * by_rule)
+    by_rule = jnp.clip(by_rule - jnp.sum(outer * by_rule), -_LARGEST * resolution, _LARGEST * resolution)
     variance = state.variance * (1 - 1 / _MEMORY) + jnp.sum(outer * by_rule**2)
 
     # One episode's say is bounded. At an abrupt change the best expert is often the most wrong, for that episode only.

@@ -92,15 +92,17 @@ def adaptive_metacurl(mdp: MDP, *, estimator: Estimator | None = None, memory_li
         loss, cost = lane_gradients(mdp, episode.objective, mu)
         played = Point(episode.played, mu, loss[0], cost)
         scale = planning.cost_scale(Problem(episode.mdp, kernel, episode.objective), played)
-        scales = old.scales + (scale - old.scales) / jnp.minimum(count, _SCALE_MEMORY.astype(dtype))
-        resolution = scales[0] / 100 + 4 * jnp.finfo(dtype).eps * jnp.abs(played.value)
+        # An outlier is scaled down, or it would throw the learners off, and slow them while they remember it.
+        taming = jnp.where(old.scales[0] > 2 * planning.FLAT, jnp.minimum(30 * old.scales[0] / scale, 1), 1)
+        scales = old.scales + (taming * scale - old.scales) / jnp.minimum(count, _SCALE_MEMORY.astype(dtype))
+        resolution = scales[0] / 100 + 4 * jnp.finfo(dtype).eps * taming * jnp.abs(played.value)
         weights, costs, sound = _score(old, episode, played, count, resolution)
 
         # Each learner drifts towards the mixture: a soft restart, which spares a slow one from starting again alone.
         speeds, policies = _speeds(count), old.policies.data[0]
         policies += tile(speeds / 50, mdp.num_states) * (fence(spread(episode.played, _LEARNERS)) - policies)
         smoothing = 1e-3 * jnp.minimum(speeds**2, 1)
-        policies = sweeps.smoothed_mirror(mdp, kernel, policies, costs, _rates(scales, count), smoothing)
+        policies = sweeps.smoothed_mirror(mdp, kernel, policies, costs, taming * _rates(scales, count), smoothing)
         last, last_sound = _replanned(old.planners[0], episode.upcoming, kernel, episode.objective)
         ahead, ahead_sound = _replanned(old.planners[1], episode.upcoming, kernel, episode.forecast)
 

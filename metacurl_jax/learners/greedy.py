@@ -34,8 +34,8 @@ def greedy_md_curl(mdp: MDP, rate: Any, *, estimator: Estimator | None = None, r
     def improve(policy: Array, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
         rates, ages = jnp.full(1, rate, policy.dtype), age[None]
         blind = None if estimator.informed else ages == 1
-        policy, losses, sound = expert_update(episode.mdp, episode.objective, policy, held, updated, rates, ages, blind)
-        return policy, policy, solo_info(losses[0], age, rate, sound)
+        policy, losses = expert_update(episode.mdp, episode.objective, policy, held, updated, rates, ages, blind)
+        return policy, policy, solo_info(losses[0], age, rate, finite(losses))
 
     settings = {"learner": "greedy_md_curl", "rate": checks.describe(rate)}
     return solo_learner(mdp, settings, estimator, lambda uniform: uniform, improve, restarts=restarts)
@@ -50,8 +50,8 @@ def expert_update(
     rates: Array,
     ages: Array,
     blind: Array | None,
-) -> tuple[Array, Array, Array]:
-    """A forward pass, a gradient and a mirror step for each lane: new policies, losses, and whether all was finite."""
+) -> tuple[Array, Array]:
+    """A forward pass, a gradient and a mirror step for each lane: the new policies, and the losses."""
     losses, cost = lane_gradients(mdp, objective, sweeps.forward(mdp, held, policy, blind))
     policy = sweeps.smoothed_mirror(mdp, updated, policy, cost, rates, 1 / ages.astype(policy.dtype))
-    return policy, losses, finite(losses, cost)
+    return policy, losses

@@ -84,7 +84,9 @@ def metacurl(
     tracker = estimator.bind(mdp, schedule)
     blocking = Blocking.choose(mdp, schedule.slots * len(grid))
     shape = (mdp, grid, schedule.slots, blocking)
-    experts = greedy_pool(*shape) if base is None else generic_pool(*shape, base)
+    # Counts per step cannot describe noise that depends on the state, so experts are given such a kernel.
+    given = tracker._kernel(()) if estimator.informed and tracker.estimate(()).ndim == 4 else None
+    experts = greedy_pool(*shape, given) if base is None else generic_pool(*shape, base)
 
     def mix(mdp: MDP, policies: Packed, log_weights: Array, estimate: Any, blind: bool) -> tuple[Array, Packed, Array]:
         kernel = tracker._kernel(estimate)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from metacurl_jax.core.kernel import Kernel
 from metacurl_jax.core.lanes import Blocking, Packed
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.operations import restrict
 from metacurl_jax.estimators.simple import frequencies
 from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import expert_update
@@ -33,8 +34,8 @@ class Pool(NamedTuple):
     advance: Callable[[Any, Packed, Episode, Array, Array], tuple[Any, Packed, Array]]
 
 
-def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking) -> Pool:
-    """Greedy MD-CURL in every lane. The memory is each start time's counts, `[N,E,S]`."""
+def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, given: Kernel | None) -> Pool:
+    """Greedy MD-CURL in every lane, under `given` or else each start time's counts `[N,E,S]`, which are the memory."""
 
     def start(key: Array, mdp: MDP, forecast: Objective | None) -> tuple[Array, Packed]:
         return jnp.zeros((mdp.horizon, mdp.num_outcomes, slots), rates.dtype), uniform_policies(mdp, blocking)
@@ -45,13 +46,13 @@ def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking) -> Pool:
 
         def block(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             policy, slot, rate = inputs
-            before, after = (Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
+            before, after = (given or Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
             # A mirror step at rate 0 and age 1 gives the uniform policy.
             rate, age = jnp.where(fresh[slot], 0, rate), jnp.where(fresh[slot], 1, ages[slot])
-            policy, _, sound = expert_update(
-                episode.mdp, episode.objective, policy, before, after, rate, age, ages[slot] <= 1
+            policy, losses = expert_update(
+                episode.mdp, episode.objective, policy, before, after, rate, age, None if given else ages[slot] <= 1
             )
-            return policy, sound
+            return policy, finite(losses)
 
         slot_of, rate_of = jnp.repeat(jnp.arange(slots), len(rates)), jnp.tile(rates, slots)
         data, sound = lax.map(block, (policies.data, blocking.split(slot_of), blocking.split(rate_of)))
@@ -75,7 +76,7 @@ def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: A
         policies = over_experts(lambda learner, state: learner.policy(state), states)
         if policies.shape[1:] != mdp.shape:
             raise ValueError(f"base: its policy has shape {list(policies.shape[1:])}, expected {list(mdp.shape)}.")
-        return pack_policies(policies.astype(rates.dtype), blocking)
+        return pack_policies(restrict(mdp, policies.astype(rates.dtype)), blocking)
 
     def start(key: Array, first: MDP, forecast: Objective | None) -> tuple[Any, Packed]:
         key = jax.random.bits(key, (2,), jnp.uint32)

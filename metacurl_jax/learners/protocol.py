@@ -95,6 +95,10 @@ def finite(*arrays: Array) -> Array:
     return jnp.isfinite(jnp.stack([array.sum() for array in arrays])).all()
 
 
+def _is_law(start: Array) -> Array:
+    return (start >= 0).all() & (jnp.abs(start.sum() - 1) <= 10 * checks.SUM_TOLERANCE)
+
+
 def solo_info(loss: Array, age: Array, rate: Any, sound: Array) -> Info:
     rates = jnp.full(1, rate, loss.dtype)
     return Info(loss, jnp.ones(1, loss.dtype), jnp.full(1, age, jnp.int32), rates, ~sound)
@@ -120,7 +124,7 @@ def assemble(
 
     @jax.jit
     def _init(key: Array, forecast: Objective | None, initial: Array | None) -> State:
-        first = begin(initial)
+        first = begin(None if initial is None else jnp.where(_is_law(initial), initial, mdp.initial))
         policy, memory = start(key, first, forecast)
         return State(pin(first, flip(policy)), first.initial, jnp.zeros((), jnp.int32), memory, config)
 
@@ -133,8 +137,7 @@ def assemble(
         )
         policy, memory, info = step(state.memory, episode)
         new = State(pin(upcoming, flip(policy)), upcoming.initial, state.episode + 1, memory, state.config)
-        valid &= (upcoming.initial >= 0).all() & (jnp.abs(upcoming.initial.sum() - 1) <= 10 * checks.SUM_TOLERANCE)
-        skipped = info.skipped | ~valid | ~finite(info.loss, policy)
+        skipped = info.skipped | ~valid | ~_is_law(upcoming.initial) | ~finite(info.loss, policy)
         return jax.tree.map(lambda old, new: jnp.where(skipped, old, new), state, new), info._replace(skipped=skipped)
 
     def ahead(forecast: Any, initial: Any) -> tuple[Objective | None, Array | None]:

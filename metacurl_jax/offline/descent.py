@@ -10,7 +10,6 @@ from metacurl_jax.core import sweeps
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
 
-_RELATIVE_TOLERANCE = 1e-5
 # A step may raise the value, as long as it stays below the worst of this many before it.
 _PATIENCE = 8
 
@@ -62,11 +61,10 @@ def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max
     size = jnp.sum(point.mu * jnp.abs(point.cost))
     if tolerance is None:
         # The gap is linear in the error of the policy at temperature 0, and quadratic above it.
-        sharp = float(precision.eps) ** (4 / 3)
-        relative: Any = _RELATIVE_TOLERANCE
+        tolerance = jnp.maximum(1e-5 * gap, 8 * precision.eps * size)
         if problem.temperature is not None:
-            relative = jnp.where(problem.temperature > 0, jnp.maximum(sharp * 30, 1e-18), relative)
-        tolerance = relative * jnp.maximum(gap, 0.1 * size)
+            sharp = max(30 * float(precision.eps) ** (4 / 3), 1e-18) * jnp.maximum(gap, 0.1 * size)
+            tolerance = jnp.where(problem.temperature > 0, sharp, tolerance)
 
     def better(best: Outcome, point: Point) -> Outcome:
         gap, response = certify(problem, point)

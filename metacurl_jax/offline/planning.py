@@ -6,8 +6,10 @@ slower to converge than the search in `descent`, but far less sensitive to pertu
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from metacurl_jax.core import sweeps
 from metacurl_jax.core.lanes import flip
@@ -75,12 +77,24 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[
 
     def one_round(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         (point, rate), _ = lax.scan(step, carry[:2], length=steps)
-        return point, rate, certify(problem, point)[0] > _GOOD_ENOUGH * scale if rounds > 1 else carry[2]
+        if rounds == 1:
+            return point, rate, carry[2]
+        new = point, rate, certify(problem, point)[0] > _GOOD_ENOUGH * scale
+        return jax.tree.map(lambda new, old: jnp.where(carry[2], new, old), new, carry)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
     (point, rate, _), _ = lax.scan(
-        lambda carry, _: (lax.cond(carry[2], one_round, lambda done: done, carry), None),
+        lambda carry, _: (lax.cond(_in_any_run(carry[2]), one_round, lambda done: done, carry), None),
         (start, rate, jnp.ones((), bool)),
         length=rounds,
     )
     return Plan(point.policy, jnp.where(flat, plan.rate, rate)), jnp.isfinite(point.value + size + point.policy.sum())
+
+
+@custom_vmap
+def _in_any_run(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds anywhere in the batch: `cond` can skip work only for all at once."""
+    return flag
+
+
+_in_any_run.def_vmap(lambda size, batched, flags: (_in_any_run(flags.any()), False))

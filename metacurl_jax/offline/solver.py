@@ -57,8 +57,8 @@ def solve(
       mdp: the dynamics.
       noise: `[E]`, `[N,E]` or `[N,X,A,E]`.
       objective: a convex, differentiable function of μ.
-      tol: the gap at which to stop, in the objective's units. By default 1e-5 of the problem's scale, which is the gap
-        of the uniform policy, and close to the precision of the floats at a positive temperature.
+      tol: the gap at which to stop, in the objective's units. By default 1e-5 of the uniform policy's gap, but no
+        less than the gradient's rounding error; at a positive temperature, close to what the floats can resolve.
       max_iter: the most mirror steps to take.
       temperature: the weight of the policy's negative entropy.
       start: a policy `[N,X,A]` to start from, such as the solution of a similar problem.

@@ -1,4 +1,4 @@
-"""The paper's measures of non-stationarity (its Eqs. 6 and 7). `metacurl_jax.regret` exports them."""
+"""The paper's measures of non-stationarity (its Eqs. 6 and 7)."""
 
 from typing import Any, NamedTuple
 

@@ -1,0 +1,85 @@
+"""Where the regret of a pool comes from."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.operations import occupancy
+from metacurl_jax.driver import checked_inputs
+from metacurl_jax.learners.protocol import Learner
+from metacurl_jax.regret.comparators import optimal_losses, policy_losses
+from metacurl_jax.stacks import at_episode
+
+
+class Split(NamedTuple):
+    """Dynamic regret per episode, `[T]` each, as the sum of three parts (the paper's Eqs. 11 and 13).
+
+    Attributes:
+      estimation: what the error of the shared estimate costs the learner, less what it costs the chosen expert.
+      experts: the learner's loss less the chosen expert's, both under the shared estimate.
+      black_box: the chosen expert's true loss less the comparator's.
+      chosen: that expert's slot.
+    """
+
+    estimation: Array
+    experts: Array
+    black_box: Array
+    chosen: Array
+
+
+def split(
+    learner: Learner,
+    key: Array,
+    objectives: Any,
+    observed: Any,
+    noise: Any,
+    *,
+    changes: Sequence[int] = (),
+    policies: Any = None,
+) -> Split:
+    """Run a learner with a pool, and split its regret against `policies`, or else each episode's optimum.
+
+    `changes` cuts the episodes into the paper's intervals. In each, the chosen expert is the oldest one alive that
+    started within it (in a full pool: at its start), at the one rate that is best in hindsight. If no expert
+    restarts, as in `adaptive_metacurl`, it is each interval's best expert.
+    """
+    mdp, estimate, experts = learner.mdp, learner.estimate, learner.experts
+    if mdp is None or estimate is None or experts is None:
+        raise ValueError("learner: it has no pool of experts. Pass metacurl or adaptive_metacurl.")
+    inputs = checked_inputs(learner, objectives, observed, noise, None, None)
+    episodes = len(inputs.observed)
+    starts = np.unique([0, *changes])
+    checks.check_indices("changes", starts, 0, episodes)
+
+    def episode(state: Any, number: Array) -> tuple[Any, Any]:
+        objective, seen, law, _, _ = at_episode(inputs, number)
+        everyone = jnp.concatenate([experts(state), learner.policy(state)[None]])
+        losses = [jax.vmap(lambda p, h=h: objective(occupancy(mdp, h, p)))(everyone) for h in (law, estimate(state))]
+        state, info = learner.update(state, objective, seen)
+        return state, (*losses, info.ages, info.rates)
+
+    true, believed, ages, rates = jax.device_get(lax.scan(episode, learner.init(key), jnp.arange(episodes))[1])
+    numbers = np.arange(episodes)
+    chosen = _choose(true[:, :-1], ages, rates, starts[np.searchsorted(starts, numbers, side="right") - 1])
+    target = (
+        optimal_losses(mdp, noise, objectives) if policies is None else policy_losses(mdp, noise, objectives, policies)
+    )
+    estimated = believed[:, -1] - believed[numbers, chosen]
+    parts = true[:, -1] - true[numbers, chosen] - estimated, estimated, true[numbers, chosen] - target, chosen
+    return Split(*map(jnp.asarray, parts))
+
+
+def _choose(losses: np.ndarray, ages: np.ndarray, rates: np.ndarray, start: np.ndarray) -> np.ndarray:
+    numbers = np.arange(len(losses))
+    if ((ages == 0) | (ages == numbers[:, None] + 1)).all():
+        totals = np.zeros_like(losses)
+        np.add.at(totals, start, np.where(ages > 0, losses, np.inf))
+        return totals.argmin(1)[start]
+    within = (ages > 0) & (ages <= (numbers - start + 1)[:, None])
+    candidates = [np.where(within & (rates == rate), ages, 0).argmax(1) for rate in np.unique(rates)]
+    return min(candidates, key=lambda chosen: losses[numbers, chosen].sum())
