@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import metacurl_jax as mc
@@ -117,6 +118,27 @@ def test_a_users_black_box_needs_only_three_functions():
         learner, KEY, objectives.linear(np.tile([1.0, 0.0], (50, 1, 1))), np.zeros((50, 1), int), np.ones((50, 1))
     )
     assert (result.loss[0], result.loss[-1]) == pytest.approx((0.5, 0.1), abs=0.02)
+
+
+ONE_STATE = mc.MDP(np.zeros((1, 2, 1), int), [1.0], horizon=1)
+BASES = {
+    "factory": optax.rmsprop,
+    "instance": optax.sgd(3.0, momentum=0.5),
+    "with a key": lambda rate: optax.noisy_sgd(4 * rate, key=jax.random.key(0)),
+    "with a line search": optax.lbfgs,
+    "learner from a rate": lambda rate: mc.greedy_md_curl(ONE_STATE, 4 * rate),
+}
+
+
+@pytest.mark.parametrize("base", BASES)
+def test_every_form_of_base_learns(base):
+    learner, cost = (
+        mc.metacurl(ONE_STATE, 30, eta=5.0, base=BASES[base]),
+        objectives.linear(np.tile([1, 0], (30, 1, 1))),
+    )
+    result = mc.run(learner, KEY, cost, np.zeros((30, 1), int), np.ones((30, 1)))
+    assert result.skipped == 0
+    assert result.loss[-1] < 0.1
 
 
 class TestAdaptive:

@@ -68,7 +68,7 @@ def metacurl(
       loss_range: the width of the range of the objectives. By default N.
       estimator: the shared estimate. By default `estimators.paper()`.
       base: the black box, by default Greedy MD-CURL. A function `(mdp, rate) -> learner`; a function from a rate to
-        an optax optimiser, such as `optax.adam`; or an optimiser, whose steps are then multiplied by the rate.
+        a learner or an optax optimiser, such as `optax.adam`; or an optimiser, whose steps the rate then multiplies.
       memory_limit: in bytes. A pool that needs more is refused.
     """
     schedule, dtype = Schedule(pool, episodes), mdp.initial.dtype

@@ -111,6 +111,11 @@ def _as_factory(base: Any) -> Callable[[MDP, Array], Any]:
     parameters = list(inspect.signature(base).parameters.values())
     positional = [p for p in parameters if p.kind is not p.KEYWORD_ONLY and p.kind is not p.VAR_KEYWORD]
     takes_rate_alone = len(positional) == 1 and positional[0].kind is not positional[0].VAR_POSITIONAL
-    if takes_rate_alone or (positional and positional[0].name == "learning_rate"):
-        return lambda mdp, rate: policy_gradient(mdp, base(rate))
-    return base
+    if not takes_rate_alone and not (positional and positional[0].name == "learning_rate"):
+        return base
+
+    def from_rate(mdp: MDP, rate: Array) -> Any:
+        made = base(rate)
+        return policy_gradient(mdp, made) if isinstance(made, optax.GradientTransformation) else made
+
+    return from_rate
