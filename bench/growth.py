@@ -62,7 +62,7 @@ def large_grid() -> Any:
     return result.loss.sum() if result.skipped == 0 else np.nan
 
 
-def long_gradient(name: str) -> Any:
+def long_gradient() -> Any:
     world, key, episodes = grid.from_text(), jax.random.key(0), 2000
     noise = mc.scenarios.abrupt([grid.wind(2), grid.wind(3)], episodes)
     observed = mc.Scenario(world.mdp, noise, mc.objectives.entropy()).observe(key)
@@ -70,7 +70,7 @@ def long_gradient(name: str) -> Any:
     def total(share: Any) -> Any:
         goals = world.goals([(10, 10), (0, 10)])
         objective = mc.objectives.custom(lambda mu: goals(mu)) + share * mc.objectives.congestion()
-        return mc.run(LEARNERS[name](world.mdp, episodes), key, objective, observed, noise, remat=True).loss.mean()
+        return mc.run(mc.metacurl(world.mdp, episodes), key, objective, observed, noise, remat=True).loss.mean()
 
     return jax.grad(total)(0.5)
 
@@ -83,11 +83,10 @@ def _measured(work: Callable[[], Any]) -> str:
 
 def limits() -> None:
     print("\n| work | target | peak memory of the process | time, with compiling | result |\n" + "|---" * 5 + "|")
-    works = {"`adaptive_metacurl`, 100,000 states, N = 40, 2 episodes | 8 GB": large_grid}
-    for name in LEARNERS:
-        works[f"gradient through `run`, `{name}`, four rooms, T = 2,000 | 4 GB"] = functools.partial(
-            long_gradient, name
-        )
+    works = {
+        "`adaptive_metacurl`, 100,000 states, N = 40, 2 episodes | 8 GB": large_grid,
+        "gradient through `run`, `metacurl`, four rooms, T = 2,000 | 4 GB": long_gradient,
+    }
     for label, work in works.items():
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
             print(f"| {label} | {fresh.submit(_measured, work).result()} |", flush=True)
