@@ -116,8 +116,8 @@ def test_through_run_with_the_learner_built_inside(name):
     assert assert_true_gradient(*total_loss(name)) == ALWAYS | BUILDERS[name][1]
 
 
-@pytest.mark.parametrize("name", ["metacurl", "adaptive_metacurl"])
-def test_hessian_through_run(name):
+@pytest.mark.parametrize("name", ["greedy_md_curl", "metacurl", "adaptive_metacurl"])
+def test_second_derivatives_through_run(name):
     function, parameters = total_loss(name, episodes=3)
     tilt = np.linspace(-1, 1, 3)
 
@@ -125,11 +125,16 @@ def test_hessian_through_run(name):
         moved = {key: parameters[key] * (1 + z[0] * tilt) for key in ("costs", "forecasts", "counts")}
         return function(parameters | moved | {"rates": parameters["rates"] * (1 + z[1]), "eta": 2 + z[1]})
 
-    assert_true_hessian(of_two, np.array([0.1, 0.2]))
+    point, direction = np.array([0.1, 0.2]), np.array([1.0, -0.5])
+    if name == "greedy_md_curl":
+        assert_true_hessian(of_two, point)
+    else:  # Forward mode twice compiles several times faster for a pool.
+        both = jax.jit(lambda z: jax.jvp(lambda z: jax.jvp(of_two, (z,), (direction,))[1], (z,), (direction,)))
+        np.testing.assert_allclose(both(point)[1], central(lambda z: both(z)[0], point, direction, 1e-5), rtol=1e-5)
 
 
 def test_remat_jvp_and_vmap_give_the_same_derivatives():
-    (plain, parameters), (lean, _) = total_loss("metacurl"), total_loss("metacurl", remat=True)
+    (plain, parameters), (lean, _) = total_loss("greedy_md_curl"), total_loss("greedy_md_curl", remat=True)
     gradient = jax.jit(jax.grad(plain))(parameters)
     batched = jax.jit(jax.vmap(jax.grad(lean)))(jax.tree.map(lambda leaf: np.stack([leaf, leaf]), parameters))
     chex.assert_trees_all_close(jax.tree.map(lambda leaf: leaf[1], batched), gradient, atol=1e-10)

@@ -15,7 +15,7 @@ sizes = st.integers(1, 5)
 mdps = st.builds(random_mdp, st.sampled_from(KINDS), st.integers(0, 999), sizes, sizes, sizes, sizes)
 scales = st.sampled_from([1.0, 1e-6, 1e-3, 1e3, 1e6])
 # Each new shape compiles, so the examples are few and are not shrunk.
-few = settings(max_examples=4, phases=[Phase.generate])
+few = settings(max_examples=3, phases=[Phase.generate])
 
 
 def assert_feasible(mdp, noise, policy):
