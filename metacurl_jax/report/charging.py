@@ -46,7 +46,10 @@ def plot_savings(dates: ArrayLike, savings: Mapping[str, ArrayLike], *, ax: Axes
     ax.axhline(0, color=_COLOURS["on arrival"], linewidth=1)
     locator = mdates.AutoDateLocator(minticks=3, maxticks=8) if len(days) > 7 else mdates.DayLocator()
     ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
-    ax.set(ylabel="saved so far, in the prices' currency", xlim=(days[0] - 1, days[-1] + 1))
+    ax.set(
+        ylabel="saved so far, in the prices' currency",
+        xlim=(days[0] - np.timedelta64(1, "D"), days[-1] + np.timedelta64(1, "D")),
+    )
     ax.legend(frameon=False)
     return ax
 
