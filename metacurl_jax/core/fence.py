@@ -1,6 +1,6 @@
 """An identity function that XLA's CPU backend cannot fuse across.
 
-That backend stops vectorising a loop once a gather is fused into it, and recomputes cheap producers for every
+That backend does not vectorise a flat loop with a gather fused into it, and recomputes cheap producers for every
 consumer. Together they make the backward pass about four times slower. JAX 0.10 removes `lax.optimization_barrier`
 before it fuses, so on a CPU the fence lowers to a loop that runs zero times and updates its operand in place.
 """
@@ -27,7 +27,7 @@ def _idle_loop(array: Array, *, always: bool) -> Array:
         return array
     # The body has to change the array, or XLA would forward it around the loop.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda _: never, jnp.negative, array)
+    return lax.while_loop(lambda _: never, jnp.logical_not if array.dtype == bool else jnp.negative, array)
 
 
 def _barrier(array: Array, *, always: bool) -> Array:

@@ -7,8 +7,7 @@ state and action is `[A, X·L]`. Gathers and scatters then move whole vectors, a
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,8 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.routes import Routes, row_routes
 
 _UNROLL = 12
+# XLA shares a longer sum of gathers out among threads, and waking them costs more than the sum.
+_TERMS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -60,43 +61,50 @@ def push(step: Kernel, mass: Array, states: int) -> Array:
     if step.routes is None:
         return jnp.matmul(step.probabilities[..., 0], mass, precision="highest").ravel()
     entry, successors = step.routes.entry, step.routes.successors
-    junctions = successors.shape[1]
-    arrived = jnp.zeros((states, lanes), mass.dtype)
+    outcomes, junctions = successors.shape
+    arrived = nothing = jnp.zeros((states, lanes), mass.dtype)
     if entry is not None:
         pooled = _scatter(jnp.zeros((junctions + states * step.routes.direct, lanes), mass.dtype), entry, mass)
         mass, arrived = pooled[:junctions], pooled[junctions:] if step.routes.direct else arrived
-    if junctions:
+    if junctions > 2 * states and outcomes <= _UNROLL and step.probabilities.shape[1] == 1 and lanes >= 8:
+        # Weigh the mass after it has moved, when there are fewer entries.
+        for chance, targets in _by_outcome(step.probabilities, successors):
+            arrived += chance * _scatter(nothing, targets, mass)
+    elif junctions:
         arrived = _scatter(arrived, successors.ravel(), fence(step.probabilities * mass).reshape(-1, lanes))
     return arrived.ravel()
 
 
 def pull(step: Kernel, value: Array, states: int) -> Array:
-    """The expectation `[A, X·L]` of the next state's value `[X·L]`."""
-    by_state = value.reshape(states, -1)
+    """The expectation `[A·X, L]` of the next state's value `[X·L]`.
+
+    It is not fenced. In this shape a gather is vectorised together with its consumer, and alone it is not.
+    """
+    by_state = fence(value).reshape(states, -1)
     if step.routes is None:
-        return jnp.matmul(step.probabilities[..., 0].T, by_state, precision="highest").reshape(-1, value.size)
+        return jnp.matmul(step.probabilities[..., 0].T, by_state, precision="highest")
     entry, successors = step.routes.entry, step.routes.successors
     expected = by_state
     if successors.shape[1]:
-        expected = total(step.probabilities * fence(_gather(by_state, successors)))
+        expected = _expectation(step.probabilities, successors, by_state)
         if step.routes.direct:
-            expected = fence(jnp.concatenate([expected, by_state]))
-    if entry is not None:
-        expected = fence(_gather(expected, entry))
-    return expected.reshape(-1, value.size)
+            expected = jnp.concatenate([fence(expected), by_state])
+    return expected if entry is None else _gather(fence(expected), entry)
 
 
-def scan_steps(body: Callable[..., Any], carry: Any, tables: Any, horizon: int, reverse: bool = False) -> Any:
-    """`lax.scan` over the horizon. A leaf of `tables` whose leading axis is 1 serves every step."""
-    leaves, tree = jax.tree.flatten(tables)
-    constant = [leaf[0] if len(leaf) != horizon else None for leaf in leaves]
-    varying = [leaf if len(leaf) == horizon else None for leaf in leaves]
+def _expectation(probabilities: Array, successors: Array, by_state: Array) -> Array:
+    if len(successors) > _UNROLL or by_state.shape[1] == 1:
+        return total(fence(probabilities * _gather(by_state, successors)))
+    terms = (chance * _gather(by_state, targets) for chance, targets in _by_outcome(probabilities, successors))
+    expected = next(terms)
+    for count, term in enumerate(terms, 1):
+        expected = (expected if count % _TERMS else fence(expected)) + term
+    return expected
 
-    def step(carry: Any, rows: list[Any]) -> Any:
-        merged = [fixed if row is None else row for fixed, row in zip(constant, rows, strict=True)]
-        return body(carry, *jax.tree.unflatten(tree, merged))
 
-    return lax.scan(step, carry, varying, length=horizon, reverse=reverse)
+def _by_outcome(probabilities: Array, successors: Array) -> Iterator[tuple[Array, Array]]:
+    # A loop that takes several slices of something that it also computes is not vectorised, however small that is.
+    return zip(fence(probabilities, always=True), successors, strict=True)
 
 
 def _gather(table: Array, index: Array) -> Array:

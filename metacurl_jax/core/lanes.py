@@ -32,10 +32,11 @@ def tile(by_lane: Array, states: int) -> Array:
     return fence(jnp.tile(by_lane, states))
 
 
-def lane_uniform(mdp: MDP, lanes: int, dtype: Any) -> Array:
-    """The uniform policy, as `[N or 1, A, X·L]`."""
-    mask = flip(mdp.allowed.reshape(-1, *mdp.shape[1:])).astype(dtype)
-    return spread(fence(mask / mask.sum(1, keepdims=True)), lanes)
+def only_allowed(mdp: MDP, table: Array) -> Array:
+    """A table `[N, A, X·L]`, with 0 at forbidden actions."""
+    if not mdp._masked:
+        return table
+    return jnp.where(fence(spread(flip(mdp.allowed), table.shape[-1] // mdp.num_states)), table, 0)
 
 
 class LaneObjective(Protocol):
@@ -52,9 +53,7 @@ def lane_gradients(mdp: MDP, objective: LaneObjective, mu: Array) -> tuple[Array
     """Each lane's objective `[L]` and its gradient `[N, A, X·L]`, which is zero at forbidden actions."""
     values, transpose = jax.vjp(lambda mu: lane_values(mdp, objective, mu), mu)
     (gradient,) = transpose(jnp.ones_like(values))
-    if mdp._masked:
-        gradient = jnp.where(lane_uniform(mdp, len(values), mu.dtype) > 0, gradient, 0)
-    return values, fence(gradient)
+    return values, fence(only_allowed(mdp, gradient))
 
 
 @dataclasses.dataclass(frozen=True)

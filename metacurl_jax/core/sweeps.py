@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core.fence import fence
-from metacurl_jax.core.kernel import Kernel, least, pull, push, scan_steps, total
-from metacurl_jax.core.lanes import lane_uniform, spread, tile
+from metacurl_jax.core.kernel import Kernel, least, pull, push, total
+from metacurl_jax.core.lanes import flip, only_allowed, spread, tile
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.steps import rewrite_steps, scan_steps
 
 
 def is_pinned(mdp: MDP) -> bool:
@@ -50,17 +51,32 @@ def forward(mdp: MDP, kernel: Kernel, policy: Array, blind: Array | None = None)
     return joint(mdp, state_laws(mdp, kernel, policy, blind), policy)
 
 
-def backward(mdp: MDP, kernel: Kernel, choose: Callable[..., Any], cost: Array, *tables: Any) -> tuple[Array, Any]:
-    """Dynamic programming: step 0's value, and what `choose` gave for each step.
+def backward(
+    mdp: MDP,
+    kernel: Kernel,
+    choose: Callable[..., Any],
+    cost: Array,
+    *tables: Any,
+    rate: Array | None = None,
+    masked: bool = True,
+) -> Array:
+    """Dynamic programming: the outputs `[N, A, X·L]` of `choose(q, *tables) -> (value, output)` at each step.
 
-    `choose(future, cost, *tables)` gets one step's slices and the expected next value, and returns (value, output).
+    q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. It is NaN for a cost that is not
+    finite and, if `masked`, infinite at forbidden actions. `choose` may close over no traced value.
     """
+    _, states, actions = mdp.shape
+    allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked and mdp._masked else None
 
-    def step(value: Array, kernel: Kernel, *rows: Any) -> Any:
-        return choose(pull(kernel, value, mdp.num_states), *rows)
+    def step(value: Array, cost: Array, kernel: Kernel, rate: Any, allowed: Any, *rows: Any) -> Any:
+        future = pull(kernel, value, states)
+        cost = cost.reshape(future.shape)
+        q = (cost if rate is None else rate * cost) + future + (cost - cost)
+        q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
+        return choose(q.reshape(actions, -1), *rows)
 
-    last = jnp.zeros(cost.shape[-1], cost.dtype)
-    return scan_steps(step, last, (kernel, cost, *tables), mdp.horizon, reverse=True)
+    tables = (kernel, None if rate is None else rate[None], allowed, *tables)
+    return rewrite_steps(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
 
 
 def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
@@ -75,67 +91,60 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array, rate: 
     Values are carried times the rate, so nothing is divided by it. A lane with rate 0 and smoothing 1 is reset.
     A cost that is not finite gives a policy that is not, so callers need no pass of their own to find it.
     """
-    uniform = fence(lane_uniform(mdp, len(rate), policy.dtype)) if mdp._masked else None
-    rate, smoothing = tile(rate, mdp.num_states), tile(smoothing, mdp.num_states)
+    smoothing = tile(smoothing, mdp.num_states)[None]
+    choices = mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states)
+    # Forbidden actions get this floor too, but their q is infinite.
+    floor = smoothing * (spread(1 / choices, len(rate)) if mdp._masked else 1 / mdp.num_actions)
 
-    def choose(future: Array, cost: Array, policy: Array, uniform: Array | None) -> tuple[Array, Array]:
-        q = rate * cost + future + (cost - cost)  # The last term turns an infinite cost into NaN.
-        q = fence(q if uniform is None else jnp.where(uniform > 0, q, jnp.inf), always=True)
+    def choose(q: Array, policy: Array, kept: Array, floor: Array) -> tuple[Array, Array]:
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))
-        prior = (1 - smoothing) * policy + smoothing * (1 / mdp.num_actions if uniform is None else uniform)
-        return _tilt(prior * jnp.exp(shift - q), shift)
+        return _tilt((kept * policy + floor) * jnp.exp(shift - q), shift)
 
-    return backward(mdp, kernel, choose, cost, policy, uniform)[1]
+    return backward(mdp, kernel, choose, cost, policy, 1 - smoothing, floor, rate=rate)
 
 
 def exact_mirror(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
     """The mirror step at rate 1 from a policy that may hold zeros, and is zero at forbidden actions."""
     largest = math.log(jnp.finfo(policy.dtype).max)
 
-    def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
-        q = fence(cost + future, always=True)
+    def choose(q: Array, policy: Array) -> tuple[Array, Array]:
         shift = least(fence(lax.stop_gradient(q) - jnp.log(lax.stop_gradient(policy))))  # Cancels, as above.
         # An action of probability 0 may be better by any amount. The cap keeps it, and its derivative, finite.
         cap = jnp.where(policy > 0, largest - 1, largest / 4)
         return _tilt(policy * jnp.exp(jnp.minimum(shift - q, cap)), shift)
 
-    return backward(mdp, kernel, choose, cost, policy)[1]
+    return backward(mdp, kernel, choose, cost, policy, masked=False)
 
 
 def advantages(mdp: MDP, kernel: Kernel, policy: Array, cost: Array) -> Array:
     """Q - V `[N, A, X·L]` of a policy, with no regularisation."""
 
-    def choose(future: Array, cost: Array, policy: Array) -> tuple[Array, Array]:
-        q = fence(cost + future)
-        value = total(policy * q)
+    def choose(q: Array, policy: Array) -> tuple[Array, Array]:
+        value = total(fence(policy * q))
         return value, q - value
 
-    return backward(mdp, kernel, choose, cost, policy)[1]
+    return backward(mdp, kernel, choose, cost, policy, masked=False)
 
 
 def best_response(mdp: MDP, kernel: Kernel, cost: Array) -> tuple[Array, Array]:
     """The policy that minimises ⟨cost, μ⟩, uniform over ties, and each action's excess Q* - V* (0 if forbidden)."""
-    uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
 
-    def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
-        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf), always=True)
+    def choose(q: Array) -> tuple[Array, Array]:
         value = least(q)
         return value, q - value
 
-    excess = backward(mdp, kernel, choose, cost, uniform)[1]
+    excess = backward(mdp, kernel, choose, cost)
     best = (excess == 0).astype(cost.dtype)
-    return best / best.sum(1, keepdims=True), jnp.where(uniform > 0, excess, 0)
+    return best / best.sum(1, keepdims=True), only_allowed(mdp, excess)
 
 
 def soft_response(mdp: MDP, kernel: Kernel, cost: Array) -> Array:
     """The log of the policy that minimises ⟨cost + log π, μ⟩; 0 at forbidden actions."""
-    uniform = lane_uniform(mdp, cost.shape[-1] // mdp.num_states, cost.dtype)
 
-    def choose(future: Array, cost: Array, uniform: Array) -> tuple[Array, Array]:
-        q = fence(jnp.where(uniform > 0, cost + future, jnp.inf), always=True)
+    def choose(q: Array) -> tuple[Array, Array]:
         shift = least(lax.stop_gradient(q))
         log_mass = jnp.log(total(fence(jnp.exp(shift - q))))
-        return shift - log_mass, jnp.where(uniform > 0, shift - q - log_mass, 0)
+        return shift - log_mass, shift - q - log_mass
 
-    return backward(mdp, kernel, choose, cost, uniform)[1]
+    return only_allowed(mdp, backward(mdp, kernel, choose, cost))
