@@ -15,8 +15,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from metacurl_jax._extras import require
 from metacurl_jax.core import checks
+from metacurl_jax.core.trees import tree_bytes
 from metacurl_jax.driver import Result, checked_inputs, run, warn_skipped
-from metacurl_jax.learners.budget import TooLargeError, size, tree_bytes
+from metacurl_jax.learners.budget import TooLargeError, size
 from metacurl_jax.learners.protocol import Learner
 from metacurl_jax.objectives import custom
 

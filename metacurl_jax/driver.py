@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.batching import batchable
 from metacurl_jax.core.inputs import checked_noise, checked_observed
 from metacurl_jax.core.operations import occupancy
-from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size, tree_bytes
+from metacurl_jax.core.trees import select, tree_bytes
+from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
 from metacurl_jax.learners.protocol import Learner
 from metacurl_jax.objectives import Objective, custom
 from metacurl_jax.stacks import at_episode, checked_stack
@@ -142,9 +144,11 @@ def _run(
         state, info = learner.update(state, objective, observed, **ahead(number + 1))
         return state, (loss, policy if keep_policies else None, info, recorded)
 
+    def play(state: Any) -> tuple[Any, Any]:
+        return (_scan_in_segments if remat else lax.scan)(episode, state, jnp.arange(len(inputs.observed)))
+
     state = learner.init(key, **ahead(0)) if state is None else state
-    scan = _scan_in_segments if remat else lax.scan
-    state, (loss, policies, info, records) = scan(episode, state, jnp.arange(len(inputs.observed)))
+    state, (loss, policies, info, records) = batchable(play, horizon=inputs.observed.shape[1])(state)
     if (needed := tree_bytes((policies, info, records))) > limit:  # Still tracing: nothing is allocated yet.
         raise TooLargeError(
             f"the results of {len(inputs.observed):,} episodes need about {size(needed)}, over the limit of "
@@ -162,7 +166,7 @@ def _scan_in_segments(body: Callable[..., Any], state: Any, numbers: Array) -> t
     def guarded(state: Any, number: Array) -> Any:
         # The last segment is padded with repeats of the last episode, whose effect is dropped.
         new, outputs = body(state, jnp.minimum(number, episodes - 1))
-        return jax.tree.map(lambda a, b: jnp.where(number < episodes, a, b), new, state), outputs
+        return select(number < episodes, new, state), outputs
 
     segments = jnp.arange(math.ceil(episodes / length) * length).reshape(-1, length)
     state, outputs = lax.scan(jax.checkpoint(functools.partial(lax.scan, guarded)), state, segments)

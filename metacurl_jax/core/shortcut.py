@@ -5,13 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 
-def shortcut(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+def shortcut(fast: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
     """`fast`, or under differentiation `plain`. They must agree, and close over no traced value."""
-    function = jax.custom_jvp(fast)
+    function = jax.custom_jvp(lambda *arguments: _batch_first.bind(fast(*arguments)))
     function.defjvp(functools.partial(_jvp, plain), symbolic_zeros=True)
     return function
 
@@ -21,6 +24,20 @@ def _jvp(plain: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     moving = {at: leaf for at, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return plain(*jax.tree.unflatten(tree, [values.get(at, leaf) for at, leaf in enumerate(leaves)]))
+        merged = [values.get(at, leaf) for at, leaf in enumerate(leaves)]
+        return _batch_first.bind(plain(*jax.tree.unflatten(tree, merged)))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
+
+
+# An identity that moves `vmap`'s axis to the front. JAX assumes, without checking, that a function and its custom
+# derivative leave that axis in the same place.
+_batch_first = Primitive("metacurl_batch_first")
+_batch_first.def_impl(lambda array: array)
+_batch_first.def_abstract_eval(lambda array: array)
+ad.deflinear2(_batch_first, lambda cotangent, _: [cotangent])
+batching.primitive_batchers[_batch_first] = lambda arrays, axes: (
+    _batch_first.bind(jnp.moveaxis(arrays[0], axes[0], 0)),
+    0,
+)
+mlir.register_lowering(_batch_first, lambda context, array: [array])

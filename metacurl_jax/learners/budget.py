@@ -1,9 +1,5 @@
 """Refuse a pool that cannot fit, before anything is allocated."""
 
-from typing import Any
-
-import jax
-
 from metacurl_jax.core.mdp import MDP
 
 MEMORY_LIMIT = 8 * 2**30
@@ -24,10 +20,6 @@ def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:
             f"a pool of {experts:,} experts on {mdp} needs about {size(needed)} of memory, over the limit of "
             f"{size(limit)}. {remedy}, or raise memory_limit (in bytes)."
         )
-
-
-def tree_bytes(tree: Any) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
 
 
 def size(count: float) -> str:

@@ -1,6 +1,7 @@
 """What a learner is, and the shell that all built-in ones share: input checks, `jit`, and skipping bad episodes."""
 
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -11,10 +12,12 @@ from jax import Array
 from jax.experimental import checkify
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.batching import batchable
 from metacurl_jax.core.inputs import as_counts, checked_observed
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP, fingerprint
 from metacurl_jax.core.operations import pin
+from metacurl_jax.core.trees import select
 from metacurl_jax.objectives import Objective, custom
 
 
@@ -128,7 +131,7 @@ def assemble(
         policy, memory = start(key, first, forecast)
         return State(pin(first, flip(policy)), first.initial, jnp.zeros((), jnp.int32), memory, config)
 
-    @jax.jit
+    @functools.partial(batchable, horizon=mdp.horizon)
     def _update(state: State, objective: Objective, observed: Array, forecast: Any, initial: Any) -> tuple[State, Info]:
         counts, valid = as_counts(mdp, observed)
         now, upcoming = begin(state.initial), begin(initial)
@@ -138,7 +141,7 @@ def assemble(
         policy, memory, info = step(state.memory, episode)
         new = State(pin(upcoming, flip(policy)), upcoming.initial, state.episode + 1, memory, state.config)
         skipped = info.skipped | ~valid | ~_is_law(upcoming.initial) | ~finite(info.loss, policy)
-        return jax.tree.map(lambda old, new: jnp.where(skipped, old, new), state, new), info._replace(skipped=skipped)
+        return select(skipped, state, new), info._replace(skipped=skipped)
 
     def ahead(forecast: Any, initial: Any) -> tuple[Objective | None, Array | None]:
         return None if forecast is None else custom(forecast), None if initial is None else begin(initial).initial

@@ -1,0 +1,94 @@
+"""Give a function its own rule for `jax.vmap`, and leave every other transformation as it was.
+
+The function is traced as usual, and its results pass through a marker that also holds its inputs. Differentiation
+drops the marker. If one that `vmap` has touched survives until the program is compiled, it computes the results again
+by a better strategy, and the compiler removes the ordinary ones.
+"""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import eval_jaxpr
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+
+from metacurl_jax.core.batching.strategies import Flat, strategy
+from metacurl_jax.core.trees import tree_bytes
+
+_enclosed = contextvars.ContextVar("enclosed", default=False)
+
+
+def batchable(function: Callable[..., Any], horizon: int) -> Callable[..., Any]:
+    """`function(state, *more)` of pytrees, jitted. The state's size for each step of the horizon picks the strategy.
+
+    Accelerators, and functions with effects such as printing, get the ordinary `vmap`.
+    """
+    function = jax.jit(function)
+
+    @jax.jit
+    def marked(state: Any, *more: Any) -> Any:
+        token = _enclosed.set(True)  # Only the outermost marker is of use.
+        try:
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(state, *more)
+        finally:
+            _enclosed.reset(token)
+        # What the function closes over may be traced, and so has to become an input.
+        inputs, count = [*traced.consts, *jax.tree.leaves((state, more))], len(traced.consts)
+        closed = jax.make_jaxpr(lambda *flat: eval_jaxpr(traced.jaxpr, flat[:count], *flat[count:]))(*inputs)
+        member = jaxpr_as_fun(closed)
+        results = member(*inputs)
+        if not closed.effects:
+            options = {"count": len(results), "step_bytes": tree_bytes(state) / horizon}
+            results = _marker.bind(*results, *inputs, member=member, replaces=False, **options)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    def call(*arguments: Any) -> Any:
+        ordinary = _enclosed.get() or jax.default_backend() != "cpu" or jax.config.values["jax_disable_jit"]
+        return (function if ordinary else marked)(*arguments)
+
+    return call
+
+
+def _results(*operands: Array, count: int, member: Flat, replaces: bool, step_bytes: float) -> Sequence[Array]:
+    return member(*operands[count:]) if replaces else operands[:count]
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[Any], *, count: int, member: Flat, replaces: bool, step_bytes: float
+) -> tuple[list[Array], list[int | None]]:
+    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
+    results, mapped = list(operands[:count]), [axis is not None for axis in axes[count:]]
+    varying = [at for at in range(count) if axes[at] is not None]
+
+    def of_varying(*inputs: Array) -> list[Array]:
+        whole = member(*inputs)
+        return [whole[at] for at in varying]
+
+    if not (varying and any(mapped)):
+        return results, list(axes[:count])
+    if replaces:  # An inner `vmap` has already filled the vectors.
+        batched = jax.vmap(of_varying, [0 if own else None for own in mapped])
+    elif (batched := strategy(of_varying, mapped, size, step_bytes)) is None:
+        return results, list(axes[:count])
+    moved = [
+        array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(operands, axes, strict=True)
+    ]
+    options = {"count": len(varying), "member": batched, "replaces": True, "step_bytes": step_bytes}
+    for at, result in zip(
+        varying, _marker.bind(*(moved[at] for at in varying), *moved[count:], **options), strict=True
+    ):
+        results[at] = result
+    return results, [0 if at in varying else None for at in range(count)]
+
+
+_marker = Primitive("metacurl_batchable")
+_marker.multiple_results = True
+_marker.def_impl(_results)
+_marker.def_abstract_eval(lambda *operands, count, **_: operands[:count])
+ad.primitive_jvps[_marker] = lambda primals, tangents, count, **_: (primals[:count], tangents[:count])
+batching.primitive_batchers[_marker] = _batch
+mlir.register_lowering(_marker, mlir.lower_fun(_results))

@@ -1,0 +1,172 @@
+"""How each primitive acts on arrays whose last axis is a batch.
+
+A rule gets an equation with at least one batched operand. It gives the batched results, or None to decline.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from metacurl_jax.core.fence import fence
+
+# The longest sum that is written out term by term, which XLA's CPU backend runs faster than a reduction.
+_UNROLL = 12
+
+_ELEMENTWISE = """
+    abs add add_any and ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt max metacurl_batch_first metacurl_fence min mul ne neg not or population_count
+    pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
+    stop_gradient sub tanh xor
+"""
+# These name their axes from the front, so one more at the back changes nothing.
+_AS_THEY_ARE = "argmax argmin concatenate cumsum reduce_and reduce_or rev split stack unstack"
+
+
+class Value(NamedTuple):
+    """An array, with the batch as an extra last axis if `batched`."""
+
+    array: Any
+    batched: bool
+
+    def broadcast(self, shape: Sequence[int], size: int, axes: Sequence[int] | None = None) -> Array:
+        """An array `[*shape, size]`, in which the value's own axes are `axes`, by default the first ones."""
+        axes = range(jnp.ndim(self.array) - self.batched) if axes is None else axes
+        return lax.broadcast_in_dim(self.array, (*shape, size), (*axes, len(shape)) if self.batched else tuple(axes))
+
+    def spread(self, size: int) -> Array:
+        """The array with the batch axis, whether it had one or not."""
+        return self.array if self.batched else self.broadcast(jnp.shape(self.array), size)
+
+
+Rule = Callable[[JaxprEqn, list[Value], int], Sequence[Array] | None]
+
+
+def bind(equation: JaxprEqn, *arrays: Any, **changes: Any) -> list[Array]:
+    """The equation's primitive on other operands, with some parameters changed."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    """Without the batch."""
+    return variable.aval.shape
+
+
+def _elementwise(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    return bind(equation, *(operand.broadcast(shape_of(equation.outvars[0]), size) for operand in operands))
+
+
+def _as_it_is(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    return bind(equation, *(operand.spread(size) for operand in operands))
+
+
+def _broadcast(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    return [operands[0].broadcast(shape_of(equation.outvars[0]), size, equation.params["broadcast_dimensions"])]
+
+
+def _reshape(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
+        return None
+    return [lax.reshape(operands[0].array, (*shape_of(equation.outvars[0]), size))]
+
+
+def _transpose(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    order = equation.params["permutation"]
+    return [lax.transpose(operands[0].array, (*order, len(order)))]
+
+
+def _tile(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    return bind(equation, operands[0].array, reps=(*equation.params["reps"], 1))
+
+
+def _dynamic_slice(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    if (starts := _shared_starts(operands[1:])) is None:
+        return None
+    return bind(equation, operands[0].array, *starts, slice_sizes=(*equation.params["slice_sizes"], size))
+
+
+def _dynamic_update_slice(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    if (starts := _shared_starts(operands[2:])) is None:
+        return None
+    return bind(equation, operands[0].spread(size), operands[1].spread(size), *starts)
+
+
+def _shared_starts(starts: list[Value]) -> list[Array] | None:
+    if not starts or any(start.batched for start in starts):
+        return None
+    return [*(start.array for start in starts), jnp.zeros_like(starts[0].array)]
+
+
+def _gather(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    (table, index), axes = operands, equation.params["dimension_numbers"]
+    if index.batched:
+        return None
+    axes = axes._replace(offset_dims=(*axes.offset_dims, len(shape_of(equation.outvars[0]))))
+    sizes = (*equation.params["slice_sizes"], size)
+    return bind(equation, table.array, index.array, dimension_numbers=axes, slice_sizes=sizes)
+
+
+def _scatter(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    (table, index, updates), axes = operands, equation.params["dimension_numbers"]
+    if index.batched:
+        return None
+    axes = axes._replace(update_window_dims=(*axes.update_window_dims, len(shape_of(equation.invars[2]))))
+    return bind(equation, table.spread(size), index.array, updates.spread(size), dimension_numbers=axes)
+
+
+def _reduce(combine: Callable[..., Array], equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
+    axes, shape = equation.params["axes"], shape_of(equation.invars[0])
+    if not 1 < math.prod(shape[axis] for axis in axes) <= _UNROLL:
+        return _as_it_is(equation, operands, size)
+    places = itertools.product(*(range(length) if axis in axes else [slice(None)] for axis, length in enumerate(shape)))
+    array = fence(operands[0].array)
+    return [fence(functools.reduce(combine, (array[place] for place in places)))]
+
+
+def _dot(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
+    """Products and sums along the batch, in place of one tiny matrix product for each member."""
+    if not all(operand.batched for operand in operands):
+        return None  # The batch is then an axis of one large matrix product.
+    (summed, shared), result = equation.params["dimension_numbers"], equation.outvars[0].aval
+    shape, terms = shape_of(equation.outvars[0]), math.prod(operands[0].array.shape[axis] for axis in summed[0])
+    factors, placed = [], len(shared[0])
+    for side, (array, _) in enumerate(operands):
+        own = [axis for axis in range(array.ndim - 1) if axis not in (*summed[side], *shared[side])]
+        moved = array.transpose(*summed[side], *shared[side], *own, -1).astype(result.dtype)  # type: ignore[attr-defined]
+        axes = (*range(len(shared[0])), *range(placed, placed + len(own)))
+        factors.append((moved.reshape(terms, *moved.shape[len(summed[side]) :]), axes))
+        placed += len(own)
+    if 0 < terms <= _UNROLL:
+        left, right = ([Value(row, True).broadcast(shape, size, axes) for row in fence(rows)] for rows, axes in factors)
+        return [fence(functools.reduce(operator.add, map(operator.mul, left, right)))]
+    whole = (Value(rows, True).broadcast((terms, *shape), size, (0, *(1 + a for a in axes))) for rows, axes in factors)
+    return [operator.mul(*whole).sum(0)]
+
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(_AS_THEY_ARE.split(), _as_it_is),
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "transpose": _transpose,
+    "tile": _tile,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+    "reduce_sum": functools.partial(_reduce, lax.add),
+    "reduce_max": functools.partial(_reduce, lax.max),
+    "reduce_min": functools.partial(_reduce, lax.min),
+    "dot_general": _dot,
+}
