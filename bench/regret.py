@@ -9,7 +9,7 @@ import numpy as np
 import metacurl_jax as mc
 from bench.contest import TUNED, UNTUNED, Contest, half_width
 from bench.suite import SUITE, small_world, trap
-from bench.timing import use_every_core
+from metacurl_jax._host import use_every_core
 from metacurl_jax.report import new_axes
 
 VARIANTS = {"as it is": (1.0, 0.0), "× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}

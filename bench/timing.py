@@ -1,6 +1,5 @@
 """Timing side by side, and printing the result."""
 
-import os
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -8,12 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-
-
-def use_every_core() -> None:
-    """One CPU device for each core. Call it before JAX computes anything."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
 class Row(NamedTuple):

@@ -15,14 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from metacurl_jax._extras import require
 from metacurl_jax.core import checks
+from metacurl_jax.core.batching import widest_chunk
 from metacurl_jax.core.trees import tree_bytes
 from metacurl_jax.driver import Result, checked_inputs, run, warn_skipped
 from metacurl_jax.learners.budget import TooLargeError, size
 from metacurl_jax.learners.protocol import Learner
 from metacurl_jax.objectives import custom
 
-# On a CPU, runs share a `vmap` only while their states fit in a core's cache together.
-_CACHE = 2**19
 # A run holds its state, the next one, and work space.
 _COPIES = 4
 _UPDATES_OF_THE_BAR = 8
@@ -76,16 +75,18 @@ def run_many(
     stacked = (key_data, own)
     example = jax.tree.map(lambda leaf: leaf[0], stacked)
     rounds = _UPDATES_OF_THE_BAR if progress else 1
-    per_device, width = _chunking(
-        jax.eval_shape(one, shared, example), example, shared, len(key_data), memory_budget, rounds
-    )
+    shapes, horizon = jax.eval_shape(one, shared, example), single["observed"].shape[1]
+    widest = widest_chunk(tree_bytes(shapes.state) / horizon) if jax.default_backend() == "cpu" else len(key_data)
+    per_device = _runs_per_device(shapes, example, shared, len(key_data), memory_budget, rounds, widest)
+    together = widest > 1 and per_device > 1
     mesh = Mesh(np.array(jax.devices()), ("runs",))
     cache = getattr(learner, "_compiled", {})
-    signature = ("many", keep_policies, record, width, str(impl))
+    signature = ("many", keep_policies, record, together, str(impl))
     if signature not in cache:
 
         def on_device(shared: Any, chunk: Any) -> Result:
-            return lax.map(functools.partial(one, shared), chunk, batch_size=width if width > 1 else None)
+            play = functools.partial(one, shared)
+            return jax.vmap(play)(chunk) if together else lax.map(play, chunk)
 
         specs = PartitionSpec(), PartitionSpec("runs")
         cache[signature] = jax.jit(
@@ -128,18 +129,16 @@ def _joined(parts: Sequence[Any]) -> Any:
     return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else jnp.concatenate(parts)
 
 
-def _chunking(result: Result, own: Any, shared: Any, runs: int, budget: float, rounds: int) -> tuple[int, int]:
-    """How many runs a device takes per chunk, and how many of them share one `vmap`."""
+def _runs_per_device(result: Result, own: Any, shared: Any, runs: int, budget: float, rounds: int, widest: int) -> int:
+    """In each chunk. There are `rounds` chunks, unless memory needs more or they would be narrower than `widest`."""
     each = tree_bytes((result, own)) + _COPIES * tree_bytes(result.state)
     fitting = int(min((budget - tree_bytes(shared)) // each, runs))
     if fitting < 1:
         needed = size(each + tree_bytes(shared))
         raise TooLargeError(f"one run needs about {needed}, over the budget of {size(budget)}. Raise memory_budget.")
     per_device = math.ceil(runs / jax.device_count())
-    widest = max(_CACHE // max(tree_bytes(result.state), 1), 1) if jax.default_backend() == "cpu" else per_device
     chunks = max(math.ceil(per_device / fitting), min(rounds, per_device // widest))
-    per_device = math.ceil(per_device / chunks)
-    return per_device, max(width for width in range(1, min(widest, per_device) + 1) if per_device % width == 0)
+    return math.ceil(per_device / chunks)
 
 
 def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:

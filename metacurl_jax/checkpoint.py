@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import secrets
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
+from metacurl_jax._host import write_atomically
 from metacurl_jax.core.lanes import Packed
 from metacurl_jax.core.routes import ByJunction
 from metacurl_jax.learners.protocol import State, config_difference
@@ -41,7 +41,7 @@ def save(path: str | os.PathLike[str], state: Any, *, extra: dict[str, Any] | No
     except TypeError as error:
         raise ValueError(f"extra: expected arrays and JSON values ({error}).") from error
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
-    _write_atomically(Path(path), safetensors.numpy.save(arrays, {**header, "checksum": _checksum(header, arrays)}))
+    write_atomically(Path(path), safetensors.numpy.save(arrays, {**header, "checksum": _checksum(header, arrays)}))
 
 
 def load(path: str | os.PathLike[str], like: Any) -> Any:
@@ -140,24 +140,3 @@ def _is_cut(content: bytes) -> bool:
         return len(content) < start + max(entry.get("data_offsets", [0, 0])[1] for entry in entries)
     except (ValueError, TypeError, AttributeError, IndexError):
         return False
-
-
-def _write_atomically(path: Path, content: bytes) -> None:
-    path = path.resolve()  # Replace the file that a link points to, not the link.
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    if os.name == "posix":  # The rename survives a power cut only once its folder is on disk.
-        folder = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)

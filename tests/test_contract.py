@@ -50,9 +50,10 @@ def test_a_saved_half_goes_on_to_the_same_bits(learner, tmp_path):
     np.testing.assert_allclose(whole.loss, mc.regret.policy_losses(MDP, NOISE, OBJECTIVES, whole.policies), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error:vmap will be slower")
 def test_vmap_over_seeds_equals_a_loop(learner):
-    keys = jax.random.split(KEY, 3)
-    observed = np.stack([np.roll(OBSERVED, shift, axis=0) for shift in range(3)])
+    keys = jax.random.split(KEY, 9)
+    observed = np.stack([np.roll(OBSERVED, shift, axis=0) for shift in range(9)])
 
     def play(key, seen):
         return mc.run(learner, key, OBJECTIVES, seen, NOISE, keep_policies=True).loss

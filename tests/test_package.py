@@ -14,10 +14,8 @@ ROOT = Path(__file__).parents[1]
 MODULES = ["", ".objectives", ".estimators", ".experts", ".regret", ".scenarios", ".report", ".io", ".backtest"]
 MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre")]
 # A module may import only from its own group or an earlier one.
-LAYERS = (
-    "_extras core stacks objectives experts estimators offline learners scenarios checkpoint driver resumable batch"
-)
-LAYERS += " regret fleet interop __init__ envs io backtest report cli __main__"
+LAYERS = "_extras _host core stacks objectives experts estimators offline learners scenarios checkpoint"
+LAYERS += " driver resumable batch regret fleet interop __init__ envs io backtest report cli __main__"
 
 
 def signature(function):

@@ -1,16 +1,14 @@
 """The `metacurl` command. A subcommand is a module here with `add_arguments(parser)` and `run(args) -> int`."""
 
 import argparse
-import contextlib
 import importlib
 import io
-import os
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-import jax
+from metacurl_jax._host import use_every_core
 
 __all__ = ["main"]
 
@@ -27,7 +25,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. A fault in the input is one line on standard error."""
-    _use_every_core()
+    use_every_core()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names need not fit the terminal's encoding.
     try:
@@ -57,12 +55,3 @@ def _parser() -> argparse.ArgumentParser:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser
-
-
-def _use_every_core() -> None:
-    """Make each usable core a JAX device, for batches to be sharded over, unless the user has chosen a number."""
-    if jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
-        return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with contextlib.suppress(RuntimeError):  # The backend has started: `main` was called from a running program.
-        jax.config.update("jax_num_cpu_devices", cores)

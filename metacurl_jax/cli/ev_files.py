@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from metacurl_jax._host import write_atomically
 from metacurl_jax.backtest.days import ONE_DAY
 from metacurl_jax.backtest.results import Results
 from metacurl_jax.backtest.settings import Settings
@@ -51,7 +51,7 @@ def summarise(
 
 def write_files(out: Path, summary: Summary, results: Results, charger: Charger, chances: NDArray[np.float64]) -> None:
     """Write `summary.json`, `daily.csv` and, from the coming day's `chances` [24, X], `policy.csv`."""
-    _replace(out / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    write_atomically(out / "summary.json", (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
     daily: dict[str, Iterable[object]] = {"date": results.dates, "hours": results.days.length}
     for name, fleet in STRATEGIES.items():
         daily[f"{name}_energy_kwh"] = (results.days.hours[:, fleet] * results.power).round(6)
@@ -109,14 +109,4 @@ def describe(summary: Summary) -> str:
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    _replace(path, "".join(",".join(map(str, row)) + "\n" for row in [header, *rows]))
-
-
-def _replace(path: Path, text: str) -> None:
-    """A controller that reads the file meanwhile sees the old one or the new one, never half of one."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        partial.write_text(text, "utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_atomically(path, "".join(",".join(map(str, row)) + "\n" for row in [header, *rows]).encode())

@@ -31,6 +31,12 @@ def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
     return noise
 
 
+def checked_noise_stack(mdp: MDP, noise: Any) -> Any:
+    """Laws `[T,...]`, for any T."""
+    noise = checks.as_array("noise", noise)
+    return checked_noise(mdp, noise, len(noise) if noise.ndim else 1)
+
+
 def checked_table(mdp: MDP, name: str, table: Any, episodes: int | None = None) -> Any:
     """An array `[N,X,A]`, or a stack of them."""
     table = checks.as_array(name, table)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.trees import select
 from metacurl_jax.estimators import shrinkage
 from metacurl_jax.estimators.base import Estimator, Tracker
 from metacurl_jax.experts import ASLEEP, Schedule
@@ -67,4 +68,4 @@ def _absorb(state: AdaptiveState, counts: Array) -> AdaptiveState:
     posterior = jnp.where(starting[:, None], log_hazard + odds + inherited, posterior)
     kept = jnp.where(starting, 0, (1 - 1 / _MEMORIES).astype(dtype))[:, None, None]
     absorbed = AdaptiveState(kept * state.counts + counts, jax.nn.log_softmax(posterior, (0, 1)), state.episode + 1)
-    return jax.tree.map(lambda new, old: jnp.where(counts.sum() > 0, new, old), absorbed, state)
+    return select(counts.sum() > 0, absorbed, state)

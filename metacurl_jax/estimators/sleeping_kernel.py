@@ -9,6 +9,7 @@ from jax import Array
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.kernel import Kernel
+from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.routes import ByJunction
 from metacurl_jax.estimators.base import Estimator, Tracker
@@ -38,7 +39,7 @@ def paper() -> Estimator:
 
 def draws(key: Array, episode: Array, counts: Array, junctions: int, states: int) -> tuple[Array, Array]:
     """An episode's chance: one observed outcome `[N]`, and `[N,J]` integers that are a uniform state if below X."""
-    pick, mix = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), episode))
+    pick, mix = jax.random.split(jax.random.fold_in(key_of(key), episode))
     cumulative = jnp.cumsum(counts, axis=1)
     level = jax.random.uniform(pick, (len(counts), 1), jnp.float32) * cumulative[:, -1:]
     uniform = jax.random.bits(mix, (len(counts), junctions), jnp.uint32) % (2 * states)
@@ -54,7 +55,7 @@ def _build(mdp: MDP, schedule: Schedule | None) -> Tracker:
     def init(key: Array) -> PaperState:
         weights = ByJunction(jnp.zeros((steps, schedule.slots, junctions), dtype), entry)
         counts = jnp.zeros((steps, schedule.slots, outcomes), dtype)
-        return PaperState(counts, weights, jnp.zeros((), jnp.int32), jax.random.bits(key, (2,), jnp.uint32))
+        return PaperState(counts, weights, jnp.zeros((), jnp.int32), draw_bits(key))
 
     def absorb(state: PaperState, counts: Array) -> PaperState:
         successors = jnp.broadcast_to(routes.successors, (steps, outcomes, junctions))

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from metacurl_jax.core.fence import fence
 from metacurl_jax.core.kernel import Kernel
 from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_gradients, lane_values, spread, tile
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.trees import select
 from metacurl_jax.estimators import Estimator, adaptive
 from metacurl_jax.estimators.base import chosen
 from metacurl_jax.experts import tuning
@@ -78,7 +78,7 @@ def adaptive_metacurl(mdp: MDP, *, estimator: Estimator | None = None, memory_li
         kernel = tracker._kernel(estimate)
         idle = Planner(blank, sweeps.state_laws(mdp, kernel, blank.policy), jnp.zeros((), bool))
         ahead, sound = _replanned(idle, mdp, kernel, forecast)
-        ahead = jax.tree.map(lambda good, bad: jnp.where(sound, good, bad), ahead, idle)
+        ahead = select(sound, ahead, idle)
         planners = (idle._replace(awake=jnp.ones((), bool)), ahead)
         weights = tuning.init(jnp.asarray(_PRIOR, dtype))
         policies = mixing.uniform_policies(mdp, _BLOCKING).data[0]

@@ -10,9 +10,11 @@ import optax
 from jax import Array, lax
 
 from metacurl_jax.core.kernel import Kernel
+from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.lanes import Blocking, Packed
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.operations import restrict
+from metacurl_jax.core.trees import select
 from metacurl_jax.estimators.simple import frequencies
 from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import expert_update
@@ -69,7 +71,7 @@ def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: A
         return jax.vmap(lambda rate, *rest: function(factory(mdp, rate), *rest))(jnp.tile(rates, slots), *stacked)
 
     def newborn(key: Array, number: Any, options: dict[str, Any]) -> Any:
-        key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), number)
+        key = jax.random.fold_in(key_of(key), number)
         return over_experts(lambda learner, key: learner.init(key, **options), jax.random.split(key, blocking.count))
 
     def read(states: Any) -> Packed:
@@ -79,7 +81,7 @@ def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: A
         return pack_policies(restrict(mdp, policies.astype(rates.dtype)), blocking)
 
     def start(key: Array, first: MDP, forecast: Objective | None) -> tuple[Any, Packed]:
-        key = jax.random.bits(key, (2,), jnp.uint32)
+        key = draw_bits(key)
         states = newborn(key, 0, _given(forecast=forecast, initial=None if first is mdp else first.initial))
         return {"key": key, "states": states}, read(states)
 
@@ -88,7 +90,7 @@ def generic_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, base: A
 
         def update(learner: Any, state: Any, anew: Array, born: Any) -> tuple[Any, Any]:
             state, info = learner.update(state, episode.objective, episode.observed, **options)
-            return jax.tree.map(lambda a, b: jnp.where(anew, a, b), born, state), getattr(info, "skipped", False)
+            return select(anew, born, state), getattr(info, "skipped", False)
 
         born = newborn(memory["key"], episode.number + 1, options)
         states, skipped = over_experts(update, memory["states"], jnp.repeat(fresh, len(rates)), born)

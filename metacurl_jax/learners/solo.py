@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.kernel import Kernel
+from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.trees import select
 from metacurl_jax.estimators import Estimator
 from metacurl_jax.learners.protocol import Episode, Info, Learner, assemble
 from metacurl_jax.objectives import Objective
@@ -46,16 +47,16 @@ def solo_learner(
 
     def fresh(key: Array) -> tuple[Array, Solo]:
         uniform = flip(mdp.uniform_policy())
-        estimate = tracker.init(jax.random.wrap_key_data(key, impl="threefry2x32"))
+        estimate = tracker.init(key_of(key))
         return uniform, Solo(first(uniform), estimate, jnp.zeros((), jnp.int32), key)
 
     def start(key: Array, mdp: MDP, forecast: Objective | None) -> tuple[Array, Solo]:
-        policy, memory = fresh(jax.random.bits(key, (2,), jnp.uint32))
+        policy, memory = fresh(draw_bits(key))
         if prepare is None or forecast is None:
             return policy, memory
         policy, iterate = prepare(memory.iterate, mdp, tracker._kernel(memory.estimator), forecast)
         prepared = policy, memory._replace(iterate=iterate)
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(policy.sum()), a, b), prepared, fresh(memory.key))
+        return select(jnp.isfinite(policy.sum()), prepared, fresh(memory.key))
 
     def step(memory: Solo, episode: Episode) -> tuple[Array, Solo, Info]:
         age, estimate = memory.age + 1, tracker.absorb(memory.estimator, episode.counts)
@@ -64,7 +65,7 @@ def solo_learner(
         result = policy, Solo(iterate, estimate, age, memory.key)
         if is_due is not None:
             due = is_due(episode.number + 1)
-            result = jax.tree.map(lambda a, b: jnp.where(due, a, b), fresh(memory.key), result)
+            result = select(due, fresh(memory.key), result)
         return *result, info
 
     settings = {**settings, "estimator": estimator.name, "restarts": restarts_setting}

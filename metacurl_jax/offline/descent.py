@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import sweeps
 from metacurl_jax.core.lanes import flip
+from metacurl_jax.core.trees import select
 from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
 
 # A step may raise the value, as long as it stays below the worst of this many before it.
@@ -92,9 +92,7 @@ def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max
         # Where rounding hides the slope, the rate creeps up until it shows again.
         factor = jnp.where((curvature > 0) & (slope > 0), slope / curvature, jnp.where(slope > 0, 10.0, 1.2))
         rate = jnp.minimum(rate * jnp.clip(factor, 0.1, jnp.where(accept, 10.0, 0.5)), ceiling)
-        point, recent = jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old), (trial, jnp.append(recent[1:], trial.value)), (point, recent)
-        )
+        point, recent = select(accept, (trial, jnp.append(recent[1:], trial.value)), (point, recent))
         return _Search(point, rate, recent, better(best, point)._replace(iterations=best.iterations + 1))
 
     def unfinished(search: _Search) -> Array:

@@ -6,7 +6,6 @@ slower to converge than the search in `descent`, but far less sensitive to pertu
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -14,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from metacurl_jax.core import sweeps
 from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.trees import select
 from metacurl_jax.offline.descent import certify
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 
@@ -80,7 +80,7 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[
         if rounds == 1:
             return point, rate, carry[2]
         new = point, rate, certify(problem, point)[0] > _GOOD_ENOUGH * scale
-        return jax.tree.map(lambda new, old: jnp.where(carry[2], new, old), new, carry)
+        return select(carry[2], new, carry)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
     (point, rate, _), _ = lax.scan(

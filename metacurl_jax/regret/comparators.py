@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_noise, checked_policy
+from metacurl_jax.core.inputs import checked_noise_stack, checked_policy
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.operations import occupancy
 from metacurl_jax.objectives import Objective, custom
@@ -91,8 +91,7 @@ def best_fixed_policy(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None,
 
 
 def _checked(mdp: MDP, noise: Any, objectives: Any) -> tuple[Any, Objective]:
-    noise = checks.as_array("noise", noise)
-    noise = checked_noise(mdp, noise, len(noise) if noise.ndim else 1)
+    noise = checked_noise_stack(mdp, noise)
     return noise, checked_stack("objectives", custom(objectives), len(noise))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_noise
+from metacurl_jax.core.inputs import checked_noise_stack
 from metacurl_jax.core.mdp import MDP
 
 
@@ -22,8 +22,7 @@ def noise_variation(mdp: MDP, noise: Any) -> Variation:
 
     Outcomes that lead to the same state are added up first, so a change that no row can feel does not count.
     """
-    noise = checks.as_array("noise", noise)
-    noise = jnp.asarray(checked_noise(mdp, noise, len(noise) if noise.ndim else 1))
+    noise = jnp.asarray(checked_noise_stack(mdp, noise))
     order = jnp.argsort(mdp.next_state, axis=-1)
     targets = jnp.take_along_axis(mdp.next_state, order, axis=-1)
     shape = (*mdp.shape, mdp.num_outcomes)

@@ -16,7 +16,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from metacurl_jax.core.batching.strategies import Flat, strategy
+from metacurl_jax.core.batching.strategies import Flat, ordinary_vmap, strategy
 from metacurl_jax.core.trees import tree_bytes
 
 _enclosed = contextvars.ContextVar("enclosed", default=False)
@@ -70,9 +70,9 @@ def _batch(
 
     if not (varying and any(mapped)):
         return results, list(axes[:count])
-    if replaces:  # An inner `vmap` has already filled the vectors.
-        batched = jax.vmap(of_varying, [0 if own else None for own in mapped])
-    elif (batched := strategy(of_varying, mapped, size, step_bytes)) is None:
+    # A marker that already replaces its results has had its vectors filled by an inner `vmap`.
+    batched = ordinary_vmap(of_varying, mapped) if replaces else strategy(of_varying, mapped, size, step_bytes)
+    if batched is None:
         return results, list(axes[:count])
     moved = [
         array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in zip(operands, axes, strict=True)

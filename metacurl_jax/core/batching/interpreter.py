@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from metacurl_jax.core.batching.rules import RULES, Rule, Value, bind, shape_of
+from metacurl_jax.core.batching.rules import RULES, Rule, Value, bind, dtype_of, shape_of
 
 # Primitives that only call a function, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -28,7 +28,7 @@ def evaluate(traced: Any, inputs: Sequence[Value], size: int) -> list[Value]:
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
 
     def read(atom: Any) -> Value:
-        return Value(np.asarray(atom.val, atom.aval.dtype), False) if isinstance(atom, Literal) else values[atom]
+        return Value(np.asarray(atom.val, dtype_of(atom)), False) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), size), strict=True))
@@ -47,7 +47,8 @@ def _apply(equation: JaxprEqn, operands: list[Value], size: int) -> list[Value]:
         return evaluate(equation.params[_CALLS[name]], operands, size)
     if name == "metacurl_batchable":
         return operands[: len(equation.outvars)]
-    results = _RULES[name](equation, operands, size) if name in _RULES else None
+    rule = _LOOPS_AND_BRANCHES.get(name) or RULES.get(name)
+    results = None if rule is None else rule(equation, operands, size)
     if results is None:
         axes = [-1 if operand.batched else None for operand in operands]
         results = jax.vmap(functools.partial(bind, equation), axes, -1)(*arrays)
@@ -96,4 +97,4 @@ def _cond(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] |
     return results
 
 
-_RULES: dict[str, Rule] = {**RULES, "scan": _scan, "cond": _cond}
+_LOOPS_AND_BRANCHES: dict[str, Rule] = {"scan": _scan, "cond": _cond}

@@ -6,8 +6,7 @@ A rule gets an equation with at least one batched operand. It gives the batched 
 import functools
 import itertools
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from jax.extend.core import JaxprEqn
 
 from metacurl_jax.core.fence import fence
 
-# The longest sum that is written out term by term, which XLA's CPU backend runs faster than a reduction.
-_UNROLL = 12
+# The longest sums that are written out term by term, which XLA's CPU backend runs faster than a reduction.
+_UNROLL, _UNROLL_PRODUCTS = 12, 48
 
 _ELEMENTWISE = """
     abs add add_any and ceil clamp convert_element_type copy cos div eq erf exp exp2 expm1 floor ge gt integer_pow
@@ -59,6 +58,10 @@ def bind(equation: JaxprEqn, *arrays: Any, **changes: Any) -> list[Array]:
 def shape_of(variable: Any) -> tuple[int, ...]:
     """Without the batch."""
     return variable.aval.shape
+
+
+def dtype_of(variable: Any) -> Any:
+    return variable.aval.dtype
 
 
 def _elementwise(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
@@ -123,33 +126,45 @@ def _scatter(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array
     return bind(equation, table.spread(size), index.array, updates.spread(size), dimension_numbers=axes)
 
 
+def _terms(array: Array, axes: Sequence[int]) -> Iterator[Array]:
+    """The slices that a sum over `axes` adds, with the last of those axes running fastest."""
+    array = fence(array) if math.prod(array.shape[axis] for axis in axes) > 1 else array
+    for place in itertools.product(*(range(array.shape[axis]) for axis in axes)):
+        at = dict(zip(axes, place, strict=True))
+        yield array[tuple(at.get(axis, slice(None)) for axis in range(array.ndim))]
+
+
 def _reduce(combine: Callable[..., Array], equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
-    axes, shape = equation.params["axes"], shape_of(equation.invars[0])
-    if not 1 < math.prod(shape[axis] for axis in axes) <= _UNROLL:
+    array, axes = operands[0].array, equation.params["axes"]
+    if not 1 < math.prod(array.shape[axis] for axis in axes) <= _UNROLL:
         return _as_it_is(equation, operands, size)
-    places = itertools.product(*(range(length) if axis in axes else [slice(None)] for axis, length in enumerate(shape)))
-    array = fence(operands[0].array)
-    return [fence(functools.reduce(combine, (array[place] for place in places)))]
+    return [fence(functools.reduce(combine, _terms(array, axes)))]
 
 
 def _dot(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | None:
     """Products and sums along the batch, in place of one tiny matrix product for each member."""
-    if not all(operand.batched for operand in operands):
-        return None  # The batch is then an axis of one large matrix product.
-    (summed, shared), result = equation.params["dimension_numbers"], equation.outvars[0].aval
-    shape, terms = shape_of(equation.outvars[0]), math.prod(operands[0].array.shape[axis] for axis in summed[0])
-    factors, placed = [], len(shared[0])
-    for side, (array, _) in enumerate(operands):
-        own = [axis for axis in range(array.ndim - 1) if axis not in (*summed[side], *shared[side])]
-        moved = array.transpose(*summed[side], *shared[side], *own, -1).astype(result.dtype)  # type: ignore[attr-defined]
-        axes = (*range(len(shared[0])), *range(placed, placed + len(own)))
-        factors.append((moved.reshape(terms, *moved.shape[len(summed[side]) :]), axes))
+    (summed, shared), dtype = equation.params["dimension_numbers"], dtype_of(equation.outvars[0])
+    shape, lengths = shape_of(equation.outvars[0]), [shape_of(equation.invars[0])[axis] for axis in summed[0]]
+    terms = math.prod(lengths)
+    if dtype.kind == "b" or (terms > _UNROLL and not all(operand.batched for operand in operands)):
+        return None  # With a shared operand, the batch is an axis of one large matrix product.
+    unrolled, factors, placed = 0 < terms <= _UNROLL_PRODUCTS, [], len(shared[0])
+    for side, (array, batched) in enumerate(operands):
+        array = jnp.asarray(array, dtype)
+        own = [axis for axis in range(array.ndim - batched) if axis not in (*summed[side], *shared[side])]
+        kept = [*shared[side], *own, *range(array.ndim - batched, array.ndim)]
+        axes = [*range(len(shared[0])), *range(placed, placed + len(own))]
         placed += len(own)
-    if 0 < terms <= _UNROLL:
-        left, right = ([Value(row, True).broadcast(shape, size, axes) for row in fence(rows)] for rows, axes in factors)
-        return [fence(functools.reduce(operator.add, map(operator.mul, left, right)))]
-    whole = (Value(rows, True).broadcast((terms, *shape), size, (0, *(1 + a for a in axes))) for rows, axes in factors)
-    return [operator.mul(*whole).sum(0)]
+        if unrolled:
+            order = [sorted(kept).index(axis) for axis in kept]
+            rows = (Value(row.transpose(order), batched) for row in _terms(array, summed[side]))
+            factors.append([row.broadcast(shape, size, axes) for row in rows])
+        else:
+            whole = Value(array.transpose(*summed[side], *kept), batched)
+            axes = [*range(len(lengths)), *(len(lengths) + axis for axis in axes)]
+            factors.append([whole.broadcast((*lengths, *shape), size, axes)])
+    products = functools.reduce(lax.add, map(lax.mul, *factors))
+    return [fence(products) if unrolled else lax.reduce_sum(products, range(len(lengths)))]
 
 
 RULES: dict[str, Rule] = {

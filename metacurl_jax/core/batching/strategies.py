@@ -22,13 +22,21 @@ _CHUNK_BYTES = 2**20
 _VECTOR = 8
 
 
+def widest_chunk(step_bytes: float) -> int:
+    """How many members a CPU takes at a time, if each touches `step_bytes` in one step of the horizon."""
+    return int(_CHUNK_BYTES // max(step_bytes, 1)) if step_bytes <= _SMALL_STEP_BYTES else 1
+
+
+def ordinary_vmap(member: Flat, mapped: Sequence[bool]) -> Flat:
+    return jax.vmap(member, [0 if own else None for own in mapped])
+
+
 def strategy(member: Flat, mapped: Sequence[bool], size: Any, step_bytes: float) -> Flat | None:
     """`member` over a batch, which is the first axis of its `mapped` inputs. None if `vmap` does as well."""
     if not isinstance(size, int) or size < 2:
         return None
-    if step_bytes <= _SMALL_STEP_BYTES:
-        chunks = max(math.ceil(size * step_bytes / _CHUNK_BYTES), 1)
-        return functools.partial(_or_vmap, member, mapped, size, chunks) if size >= _VECTOR else None
+    if (widest := widest_chunk(step_bytes)) > 1:
+        return functools.partial(_or_vmap, member, mapped, size, math.ceil(size / widest)) if size >= _VECTOR else None
     # A loop would undo the sharding of a batch that is spread over several devices.
     on_one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
     return functools.partial(_in_turn, member, mapped) if on_one_device else None
@@ -47,7 +55,7 @@ def _or_vmap(member: Flat, mapped: Sequence[bool], size: int, chunks: int, *arra
     except (AttributeError, KeyError, TypeError, ValueError) as error:  # A later JAX may change a primitive.
         message = f"vmap will be slower than it could be, with the same results, on JAX {jax.__version__}: {error!r}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return jax.vmap(member, [0 if own else None for own in mapped])(*arrays)
+        return ordinary_vmap(member, mapped)(*arrays)
 
 
 def _side_by_side(member: Flat, mapped: Sequence[bool], size: int, chunks: int, *arrays: Array) -> list[Array]:

@@ -1,0 +1,39 @@
+"""What the library and its command ask of the operating system."""
+
+import contextlib
+import os
+import secrets
+from pathlib import Path
+
+import jax
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """A reader, or a crash, finds the old file or the new one, never half of one."""
+    path = path.resolve()  # Replace the file that a link points to, not the link.
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    if os.name == "posix":  # The rename survives a power cut only once its folder is on disk.
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def use_every_core() -> None:
+    """Make each usable core a JAX device, for batches to be sharded over, unless the user has chosen a number."""
+    if jax.config.values["jax_num_cpu_devices"] >= 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # The backend has started: `main` was called from a running program.
+        jax.config.update("jax_num_cpu_devices", cores)

@@ -1,0 +1,14 @@
+"""Random keys inside a learner's state. They are held as plain bits, which every file and array operation can take."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def draw_bits(key: Array) -> Array:
+    """The bits of a new key, whatever kind of generator `key` belongs to."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def key_of(bits: Array) -> Array:
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
