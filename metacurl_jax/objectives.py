@@ -15,6 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.fence import fence_value
 from metacurl_jax.core.lanes import flip
 
 __all__ = ["Objective", "bregman", "congestion", "custom", "entropy", "kl", "linear", "stack", "tracking"]
@@ -159,6 +160,7 @@ def _table(name: str, table: Any, mu: Array) -> Array:
 
 
 def _total(terms: Array) -> Array:
+    terms = fence_value(terms)  # XLA's fused sums write out every broadcast that they read.
     # The leading axes go first, while the rows are long; this also keeps the rounding of float32 small.
     return terms.reshape(-1, terms.shape[-2] * terms.shape[-1]).sum(0).reshape(terms.shape[-2:]).sum(0)
 

@@ -5,6 +5,7 @@ consumer. Together they make the backward pass about four times slower. JAX 0.10
 before it fuses, so on a CPU the fence lowers to a loop that runs zero times and updates its operand in place.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -20,6 +21,15 @@ def fence(array: Array, *, always: bool = False) -> Array:
     `always` is for an array whose consumers must see the same bits; otherwise the fence is only a hint for speed.
     """
     return _fence.bind(array, always=always)
+
+
+@jax.custom_jvp
+def fence_value(array: Array) -> Array:
+    """A fence that derivatives go round, for an array whose cotangent is too cheap to be worth storing."""
+    return fence(array)
+
+
+fence_value.defjvp(lambda primals, tangents: (fence_value(*primals), *tangents))
 
 
 def _idle_loop(array: Array, *, always: bool) -> Array:

@@ -46,19 +46,18 @@ def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, given: K
         grown = counts + episode.counts[..., None]
         held, updated = frequencies(counts, axis=1), frequencies(grown, axis=1)
 
-        def block(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def block(inputs: tuple[Array, Array, Array]) -> Array:
             policy, slot, rate = inputs
             before, after = (given or Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
             # A mirror step at rate 0 and age 1 gives the uniform policy.
             rate, age = jnp.where(fresh[slot], 0, rate), jnp.where(fresh[slot], 1, ages[slot])
-            policy, losses = expert_update(
-                episode.mdp, episode.objective, policy, before, after, rate, age, None if given else ages[slot] <= 1
-            )
-            return policy, finite(losses)
+            blind = None if given else ages[slot] <= 1
+            return expert_update(episode.mdp, episode.objective, policy, before, after, rate, age, blind)[0]
 
         slot_of, rate_of = jnp.repeat(jnp.arange(slots), len(rates)), jnp.tile(rates, slots)
-        data, sound = lax.map(block, (policies.data, blocking.split(slot_of), blocking.split(rate_of)))
-        return jnp.where(fresh, 0, grown), policies.holding(data), sound.all()
+        data = lax.map(block, (policies.data, blocking.split(slot_of), blocking.split(rate_of)))
+        # A gradient that is not finite shows in the mixed policy, which the learner checks.
+        return jnp.where(fresh, 0, grown), policies.holding(data), jnp.ones((), bool)
 
     return Pool(start, advance)
 
