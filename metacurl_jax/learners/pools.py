@@ -44,18 +44,20 @@ def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, given: K
 
     def advance(counts: Array, policies: Packed, episode: Episode, ages: Array, fresh: Array) -> Any:
         grown = counts + episode.counts[..., None]
-        held, updated = frequencies(counts, axis=1), frequencies(grown, axis=1)
 
-        def block(inputs: tuple[Array, Array, Array]) -> Array:
-            policy, slot, rate = inputs
-            before, after = (given or Kernel(mdp._routes, law[:, :, None, slot]) for law in (held, updated))
-            # A mirror step at rate 0 and age 1 gives the uniform policy.
-            rate, age = jnp.where(fresh[slot], 0, rate), jnp.where(fresh[slot], 1, ages[slot])
-            blind = None if given else ages[slot] <= 1
+        def by_block(by_slot: Array) -> Array:
+            return jnp.moveaxis(blocking.split(jnp.repeat(by_slot, len(rates), axis=-1)), -2, 0)
+
+        def block(inputs: tuple[Any, ...]) -> Array:
+            policy, laws, rate, age, blind = inputs
+            before, after = (given or Kernel(mdp._routes, law[:, :, None]) for law in laws)
             return expert_update(episode.mdp, episode.objective, policy, before, after, rate, age, blind)[0]
 
-        slot_of, rate_of = jnp.repeat(jnp.arange(slots), len(rates)), jnp.tile(rates, slots)
-        data = lax.map(block, (policies.data, blocking.split(slot_of), blocking.split(rate_of)))
+        laws = [None if given else by_block(frequencies(seen, axis=1)) for seen in (counts, grown)]
+        # A mirror step at rate 0 and age 1 gives the uniform policy.
+        rate = jnp.where(by_block(fresh), 0, blocking.split(jnp.tile(rates, slots)))
+        age, blind = by_block(jnp.where(fresh, 1, ages)), None if given else by_block(ages <= 1)
+        data = lax.map(block, (policies.data, laws, rate, age, blind))
         # A gradient that is not finite shows in the mixed policy, which the learner checks.
         return jnp.where(fresh, 0, grown), policies.holding(data), jnp.ones((), bool)
 

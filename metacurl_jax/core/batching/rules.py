@@ -164,7 +164,9 @@ def _dot(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | 
             axes = [*range(len(lengths)), *(len(lengths) + axis for axis in axes)]
             factors.append([whole.broadcast((*lengths, *shape), size, axes)])
     products = functools.reduce(lax.add, map(lax.mul, *factors))
-    return [fence(products) if unrolled else lax.reduce_sum(products, range(len(lengths)))]
+    if not unrolled:
+        return [lax.reduce_sum(products, range(len(lengths)))]
+    return [fence(products) if terms > 1 else products]
 
 
 RULES: dict[str, Rule] = {
