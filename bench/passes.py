@@ -70,12 +70,12 @@ def expert_updates(shape: Shape, experts: int) -> Iterator[Row]:
             yield Row(f"{work}, {where}", against, *times, difference, target if reference else None)
 
 
-def _episode_calls(shape: Shape, learner: mc.Learner, observed: Any) -> tuple[Any, Any]:
-    """A call that plays one episode under the user's `jit`, from a state that has played `observed`, and that state."""
+def _episode_call(shape: Shape, learner: mc.Learner, observed: Any) -> Any:
+    """A call that plays one episode under the user's `jit`, from a state that has played `observed`."""
     update, state = jax.jit(learner.update), learner.init(jax.random.key(0))
     for seen in observed:
         state = learner.update(state, shape.objective, seen)[0]
-    return functools.partial(update, state, shape.objective, observed[0]), state
+    return functools.partial(update, state, shape.objective, observed[0])
 
 
 def episodes(shape: Shape) -> Iterator[Row]:
@@ -83,28 +83,28 @@ def episodes(shape: Shape) -> Iterator[Row]:
     keys = jax.random.split(jax.random.key(0), 12)
     observed = jax.vmap(lambda key: mc.rollout(key, mdp, noise, mdp.uniform_policy()).noise)(keys)
     known, reference = mc.estimators.known(noise), shape.name == "four rooms"
-    call, _ = _episode_calls(shape, mc.metacurl(mdp, EPISODES, estimator=known), observed)
+    learner = mc.metacurl(mdp, EPISODES, estimator=known)
+    call = _episode_call(shape, learner, observed)
     full = noise if noise.ndim == 4 else jnp.broadcast_to(noise, (mdp.horizon, mdp.num_outcomes))
     state, update = plain.metacurl(mdp, shape.by_hand, full, EPISODES)
     update = jax.jit(update)
     state = functools.reduce(update, observed, state)
 
-    calls = [call, functools.partial(update, state, observed[0])]
+    # The same objective as a plain function, which the library has to map over its experts.
+    by_hand = shape._replace(objective=mc.objectives.custom(shape.by_hand))
+    calls = [call, functools.partial(update, state, observed[0]), _episode_call(by_hand, learner, observed)]
     if noise.ndim < 4:  # A kernel whose noise depends on the state cannot be learned from observations.
         learners = [mc.metacurl(mdp, EPISODES), mc.adaptive_metacurl(mdp), mc.adaptive_metacurl(mdp, estimator=known)]
-        calls += [_episode_calls(shape, learner, observed)[0] for learner in learners]
+        calls += [_episode_call(shape, learner, observed) for learner in learners]
     results, seconds, compiling = race(calls, rounds=15)
-    mus = [mc.occupancy(mdp, noise, policy) for policy in (results[0][0].policy, results[1]["policy"])]
-    work = f"`metacurl` episode, {shape.name}, known kernel"
-    yield Row(
-        work,
-        "plain `vmap`",
-        seconds[0],
-        seconds[1],
-        compiling[0],
-        agreement(work, *mus, 2e-3),
-        4 if reference else None,
-    )
-    for name, us, them in (("metacurl", 2, 0), ("adaptive_metacurl", 3, 4))[: len(calls) - 2]:
+    theirs = mc.occupancy(mdp, noise, results[1]["policy"])
+    for us, form, target in (
+        (0, "known kernel", 4 if reference else None),
+        (2, "the objective a plain function", None),
+    ):
+        work = f"`metacurl` episode, {shape.name}, {form}"
+        difference = agreement(work, mc.occupancy(mdp, noise, results[us][0].policy), theirs, 2e-3)
+        yield Row(work, "plain `vmap`", seconds[us], seconds[1], compiling[us], difference, target)
+    for name, us, them in (("metacurl", 3, 0), ("adaptive_metacurl", 4, 5))[: len(calls) - 3]:
         work = f"`{name}` episode, {shape.name}, default estimator"
         yield Row(work, "the same, known kernel", seconds[us], seconds[them], compiling[us], np.nan, 1.5, at_most=True)

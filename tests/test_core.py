@@ -111,3 +111,12 @@ def test_precision_follows_the_inputs():
     chex.assert_type(
         mc.mirror_step(single, np.float32(noise), np.float32(policy), np.float32(policy), 0.1), jnp.float32
     )
+
+
+def test_a_cost_too_large_for_the_floats_rules_its_action_out():
+    mdp = random_mdp()
+    cost, huge = np.zeros(mdp.shape, np.float32), np.zeros(mdp.shape, np.float32)
+    cost[2, 1, 0], huge[2, 1, 0] = 1e3, np.finfo(np.float32).max
+    ruled_out, overflowed = (mc.mirror_step(mdp, noise_for(mdp), policy_for(mdp), c, 2.0) for c in (cost, huge))
+    assert overflowed[2, 1, 0] == 0
+    np.testing.assert_allclose(overflowed, ruled_out, atol=1e-6)

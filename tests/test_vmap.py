@@ -1,11 +1,14 @@
 """The library's own rule for `vmap`, against JAX's and against loops."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 from jax.experimental import checkify
+from jax.sharding import AxisType
 
 import metacurl_jax as mc
 from metacurl_jax.core.batching import batchable, strategies
@@ -60,6 +63,7 @@ FUNCTIONS = {
         lax.dot_general(x[0], y[0], (((), ()), ((), ()))),
         x[:, :0] @ y[:0],
         (x > 0) @ (y > 0),
+        (jnp.append(256, x > -9).astype(jnp.bfloat16) @ jnp.append(1, y > -9).astype(jnp.bfloat16)).astype(float),
     ],
     "indexing": lambda x, y: [
         x.at[INDEX].get(mode="fill", fill_value=7),
@@ -123,6 +127,41 @@ def test_each_strategy_keeps_the_order_and_leaves_shared_results_shared(length, 
     np.testing.assert_array_equal(own, x.T[:, ::-1] + 1)
     np.testing.assert_array_equal(shared, 2 * shift)
     assert used[:1] == ([first] if first else [])
+
+
+def test_what_all_members_share_stays_shared_inside_a_loop(used):
+    def on_the_host(count):
+        return np.int32(10 * int(count))
+
+    def step(carry, _):
+        count, x = carry  # A callback with no `vmap_method` refuses a batch, and so does a branch that holds one.
+        ask = functools.partial(jax.pure_callback, on_the_host, jax.ShapeDtypeStruct((), jnp.int32))
+        return (count + 1, x + lax.cond(count > 1, ask, jnp.negative, count)), None
+
+    function = batchable(lambda x: lax.scan(step, (jnp.int32(0), x), length=4)[0][1], horizon=1)
+    np.testing.assert_array_equal(jax.vmap(function)(np.arange(8)), np.arange(8) - 1 + 20 + 30)
+    assert used[0] == 8
+
+
+def test_explicit_meshes_rbg_keys_and_key_checks_get_the_ordinary_vmap(used):
+    draw = batchable(lambda key: jax.random.uniform(key, (2,)), horizon=1)
+    mesh = jax.make_mesh((1,), ("seeds",), axis_types=(AxisType.Explicit,))
+    keys = jax.random.split(KEY, 8)
+    sharded = jax.device_put(keys, jax.NamedSharding(mesh, jax.P("seeds")))
+    for batch in (sharded, jax.random.split(jax.random.key(0, impl="rbg"), 8)):
+        np.testing.assert_array_equal(jax.vmap(draw)(batch), jax.vmap(lambda key: jax.random.uniform(key, (2,)))(batch))
+    with jax.debug_key_reuse(True):
+        jax.vmap(draw)(keys)
+    assert not used
+
+
+def test_a_state_may_convert_its_leaves():
+    class Box:
+        def __init__(self, content):
+            self.content = jnp.asarray(content)
+
+    jax.tree_util.register_pytree_node(Box, lambda box: ([box.content], None), lambda _, leaves: Box(*leaves))
+    assert batchable(lambda box: Box(box.content + 1), horizon=1)(Box(2)).content == 3
 
 
 def test_nested_batches_with_a_traced_setting(used):

@@ -29,7 +29,7 @@ def fence_value(array: Array) -> Array:
     return fence(array)
 
 
-fence_value.defjvp(lambda primals, tangents: (fence_value(*primals), *tangents))
+fence_value.defjvp(lambda primals, tangents: (fence_value(primals[0]), tangents[0]))
 
 
 def _idle_loop(array: Array, *, always: bool) -> Array:

@@ -62,8 +62,8 @@ def backward(
 ) -> Array:
     """Dynamic programming: the outputs `[N, A, X·L]` of `choose(q, *tables) -> (value, output)` at each step.
 
-    q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. It is NaN for a cost that is not
-    finite and, if `masked`, infinite at forbidden actions. `choose` may close over no traced value.
+    q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
+    forbidden actions. With a `rate`, an infinite cost makes it NaN. `choose` may close over no traced value.
     """
     _, states, actions = mdp.shape
     allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked and mdp._masked else None
@@ -71,7 +71,7 @@ def backward(
     def step(value: Array, cost: Array, kernel: Kernel, rate: Any, allowed: Any, *rows: Any) -> Any:
         future = pull(kernel, value, states)
         cost = cost.reshape(future.shape)
-        q = (cost if rate is None else rate * cost) + future + (cost - cost)
+        q = cost + future if rate is None else rate * cost + future + (cost - cost)
         q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
         return choose(q.reshape(actions, -1), *rows)
 

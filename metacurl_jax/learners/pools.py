@@ -58,7 +58,8 @@ def greedy_pool(mdp: MDP, rates: Array, slots: int, blocking: Blocking, given: K
         rate = jnp.where(by_block(fresh), 0, blocking.split(jnp.tile(rates, slots)))
         age, blind = by_block(jnp.where(fresh, 1, ages)), None if given else by_block(ages <= 1)
         data = lax.map(block, (policies.data, laws, rate, age, blind))
-        # A gradient that is not finite shows in the mixed policy, which the learner checks.
+        # A gradient that is not finite shows in the mixed policy, which the learner checks. An expert's loss under
+        # its own estimate is used for nothing, so it is not computed.
         return jnp.where(fresh, 0, grown), policies.holding(data), jnp.ones((), bool)
 
     return Pool(start, advance)

@@ -31,9 +31,16 @@ def batchable(function: Callable[..., Any], horizon: int) -> Callable[..., Any]:
 
     @jax.jit
     def marked(state: Any, *more: Any) -> Any:
+        structures = []
+
+        def leaves(*arguments: Any) -> list[Array]:
+            results, structure = jax.tree.flatten(function(*arguments))
+            structures.append(structure)
+            return results
+
         token = _enclosed.set(True)  # Only the outermost marker is of use.
         try:
-            traced, shapes = jax.make_jaxpr(function, return_shape=True)(state, *more)
+            traced = jax.make_jaxpr(leaves)(state, *more)
         finally:
             _enclosed.reset(token)
         # What the function closes over may be traced, and so has to become an input.
@@ -44,11 +51,11 @@ def batchable(function: Callable[..., Any], horizon: int) -> Callable[..., Any]:
         if not closed.effects:
             options = {"count": len(results), "step_bytes": tree_bytes(state) / horizon}
             results = _marker.bind(*results, *inputs, member=member, replaces=False, **options)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return jax.tree.unflatten(structures[0], results)
 
     def call(*arguments: Any) -> Any:
-        ordinary = _enclosed.get() or jax.default_backend() != "cpu" or jax.config.values["jax_disable_jit"]
-        return (function if ordinary else marked)(*arguments)
+        debugging = jax.config.jax_disable_jit or jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
+        return (function if debugging or _enclosed.get() or jax.default_backend() != "cpu" else marked)(*arguments)
 
     return call
 
@@ -68,7 +75,7 @@ def _batch(
         whole = member(*inputs)
         return [whole[at] for at in varying]
 
-    if not (varying and any(mapped)):
+    if not (varying and any(mapped)) or any(map(_needs_vmap, operands)):
         return results, list(axes[:count])
     # A marker that already replaces its results has had its vectors filled by an inner `vmap`.
     batched = ordinary_vmap(of_varying, mapped) if replaces else strategy(of_varying, mapped, size, step_bytes)
@@ -83,6 +90,12 @@ def _batch(
     ):
         results[at] = result
     return results, [0 if at in varying else None for at in range(count)]
+
+
+def _needs_vmap(array: Array) -> bool:
+    """The strategies do not track explicit sharding. And "rbg" keys draw other numbers in a batch than alone."""
+    kind = jax.typeof(array)
+    return bool(kind.sharding.mesh.explicit_axes) or "rbg" in str(kind.dtype)
 
 
 _marker = Primitive("metacurl_batchable")

@@ -136,7 +136,7 @@ def _terms(array: Array, axes: Sequence[int]) -> Iterator[Array]:
 
 def _reduce(combine: Callable[..., Array], equation: JaxprEqn, operands: list[Value], size: int) -> list[Array]:
     array, axes = operands[0].array, equation.params["axes"]
-    if not 1 < math.prod(array.shape[axis] for axis in axes) <= _UNROLL:
+    if array.dtype.itemsize < 4 or not 1 < math.prod(array.shape[axis] for axis in axes) <= _UNROLL:
         return _as_it_is(equation, operands, size)
     return [fence(functools.reduce(combine, _terms(array, axes)))]
 
@@ -146,8 +146,10 @@ def _dot(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array] | 
     (summed, shared), dtype = equation.params["dimension_numbers"], dtype_of(equation.outvars[0])
     shape, lengths = shape_of(equation.outvars[0]), [shape_of(equation.invars[0])[axis] for axis in summed[0]]
     terms = math.prod(lengths)
-    if dtype.kind == "b" or (terms > _UNROLL and not all(operand.batched for operand in operands)):
-        return None  # With a shared operand, the batch is an axis of one large matrix product.
+    if dtype.itemsize < 4:
+        return None  # XLA adds narrow floats up in a wider type.
+    if terms > _UNROLL and not all(operand.batched for operand in operands):
+        return None  # The batch is then an axis of one large matrix product.
     unrolled, factors, placed = 0 < terms <= _UNROLL_PRODUCTS, [], len(shared[0])
     for side, (array, batched) in enumerate(operands):
         array = jnp.asarray(array, dtype)

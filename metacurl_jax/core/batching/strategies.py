@@ -52,7 +52,7 @@ def _in_turn(member: Flat, mapped: Sequence[bool], *arrays: Array) -> list[Array
 def _or_vmap(member: Flat, mapped: Sequence[bool], size: int, chunks: int, *arrays: Array) -> list[Array]:
     try:
         return _side_by_side(member, mapped, size, chunks, *arrays)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:  # A later JAX may change a primitive.
+    except Exception as error:  # A later JAX may change a primitive. If the caller is at fault, `vmap` says so.
         message = f"vmap will be slower than it could be, with the same results, on JAX {jax.__version__}: {error!r}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return ordinary_vmap(member, mapped)(*arrays)
