@@ -55,9 +55,9 @@ least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 
 def push(step: Kernel, mass: Array, states: int) -> Array:
-    """The law `[X·L]` of the next state, from the occupancy `[A, X·L]` of one step."""
+    """The law `[X·L]` of the next state, from the fenced occupancy `[A, X·L]` of one step."""
     lanes = mass.shape[1] // states
-    mass = fence(mass).reshape(-1, lanes)
+    mass = mass.reshape(-1, lanes)
     if step.routes is None:
         return jnp.matmul(step.probabilities[..., 0], mass, precision="highest").ravel()
     entry, successors = step.routes.entry, step.routes.successors

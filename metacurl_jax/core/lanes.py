@@ -32,6 +32,11 @@ def tile(by_lane: Array, states: int) -> Array:
     return fence(jnp.tile(by_lane, states))
 
 
+def mix_lanes(table: Array, weights: Array) -> Array:
+    """The sum over the lanes, by `weights` `[L]`: `[..., X·L]` to `[..., X]`."""
+    return jnp.matmul(table.reshape(-1, len(weights)), weights, precision="highest").reshape(*table.shape[:-1], -1)
+
+
 def only_allowed(mdp: MDP, table: Array) -> Array:
     """A table `[N, A, X·L]`, with 0 at forbidden actions."""
     if not mdp._masked:

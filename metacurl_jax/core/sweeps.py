@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.kernel import Kernel, least, pull, push, total
-from metacurl_jax.core.lanes import flip, only_allowed, spread, tile
+from metacurl_jax.core.lanes import flip, mix_lanes, only_allowed, spread, tile
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.steps import rewrite_steps, scan_steps
 
@@ -24,15 +24,21 @@ def state_laws(mdp: MDP, kernel: Kernel, policy: Array, blind: Array | None = No
 
     Lanes where `blind` `[L]` is true move under the kernel that is uniform over states.
     """
+    return laws_and_mixture(mdp, kernel, policy, None, blind)[0]
+
+
+def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Array, weights: Array | None, blind: Array | None) -> Any:
+    """`state_laws`, and the occupancy `[N,A,X]` of the lanes mixed by `weights` `[L]`, summed while it is in cache."""
     states = mdp.num_states
     lanes = policy.shape[-1] // states
     start = spread(mdp.initial.T.astype(policy.dtype), lanes)
     scrambled = None if blind is None else tile(blind.astype(policy.dtype), states)
 
-    def step(law: Array, kernel: Kernel, policy: Array, first: Array) -> tuple[Array, Array]:
-        mass = jnp.where(first, start, law * policy) if is_pinned(mdp) else law * policy
+    def step(law: Array, kernel: Kernel, policy: Array, first: Array) -> tuple[Array, Any]:
+        mass = fence(jnp.where(first, start, law * policy) if is_pinned(mdp) else law * policy)
         following = push(kernel, mass, states)
-        return following if scrambled is None else jnp.where(scrambled > 0, 1 / states, following), law
+        outputs = law, None if weights is None else mix_lanes(mass, weights)
+        return following if scrambled is None else jnp.where(scrambled > 0, 1 / states, following), outputs
 
     tables = (kernel, policy, jnp.arange(mdp.horizon) == 0)
     return scan_steps(step, start.sum(0) if is_pinned(mdp) else start, tables, mdp.horizon)[1]

@@ -9,7 +9,7 @@ from jax import Array
 from metacurl_jax.core import sweeps
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.kernel import Kernel
-from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_gradients, lane_values, spread, tile
+from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_gradients, lane_values, mix_lanes, spread, tile
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.trees import select
 from metacurl_jax.estimators import Estimator, adaptive
@@ -169,7 +169,7 @@ def _mix(
     mdp: MDP, kernel: Kernel, policies: Array, scales: Array, planners: Any, weights: tuning.Tuning, estimate: Any
 ) -> tuple[Array, Adaptive]:
     shares, laws = tuning.shares(weights, _awake(planners)), sweeps.state_laws(mdp, kernel, policies)
-    mass = mixing.weighted_mass(policies, laws + TRACE, shares[:_LEARNERS])
+    mass = mix_lanes(fence((laws + TRACE)[:, None] * policies), shares[:_LEARNERS])
     for share, planner in zip(shares[_LEARNERS:], planners, strict=True):
         mass += share * (planner.laws[:, None] + TRACE) * planner.plan.policy
     policy, mixed_laws = mixing.mixture_policy(mdp, mass)

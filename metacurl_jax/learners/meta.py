@@ -89,11 +89,11 @@ def metacurl(
     experts = greedy_pool(*shape, given) if base is None else generic_pool(*shape, base)
 
     def mix(mdp: MDP, policies: Packed, log_weights: Array, estimate: Any, blind: bool) -> tuple[Array, Packed, Array]:
-        kernel = tracker._kernel(estimate)
+        kernel, blinded = tracker._kernel(estimate), jnp.ones(blocking.lanes, bool) if blind else None
 
         def add(mass: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-            laws = sweeps.state_laws(mdp, kernel, block[0], jnp.ones(blocking.lanes, bool) if blind else None)
-            return mass + mixing.weighted_mass(block[0], laws, block[1]), laws
+            laws, mixed = sweeps.laws_and_mixture(mdp, kernel, *block, blinded)
+            return mass + mixed, laws
 
         nothing = jnp.zeros((mdp.horizon, mdp.num_actions, mdp.num_states), dtype)
         mass, laws = lax.scan(add, nothing, (policies.data, blocking.split(jnp.exp(log_weights), fill=0)))

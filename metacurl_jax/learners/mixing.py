@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import sweeps
-from metacurl_jax.core.fence import fence
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.kernel import total
 from metacurl_jax.core.lanes import Blocking, Packed, flip, lane_values
@@ -31,12 +30,6 @@ def score(mdp: MDP, objective: Objective, policies: Packed, laws: Packed) -> Arr
     """Each expert's loss `[K]`, from its policy and the state laws that it gives."""
     losses = lax.map(lambda block: lane_values(mdp, objective, sweeps.joint(mdp, *block)), (laws.data, policies.data))
     return policies.blocking.join(losses)
-
-
-def weighted_mass(policy: Array, laws: Array, weights: Array) -> Array:
-    """One block's Σ_l weight · occupancy, `[N,A,X]`."""
-    by_lane = fence(laws[:, None] * policy).reshape(-1, len(weights))
-    return jnp.matmul(by_lane, weights, precision="highest").reshape(*policy.shape[:2], -1)
 
 
 def mixture_policy(mdp: MDP, mass: Array) -> tuple[Array, Array]:
