@@ -16,6 +16,7 @@ from bench.shapes import Shape
 from bench.timing import Row, agreement, race
 from metacurl_jax.core.kernel import Kernel, kernel_of
 from metacurl_jax.core.lanes import Blocking
+from metacurl_jax.core.mdp import for_pools
 from metacurl_jax.learners.greedy import expert_update
 from metacurl_jax.learners.mixing import pack_policies, unpack_policies
 
@@ -28,7 +29,7 @@ def expert_updates(shape: Shape, experts: int) -> Iterator[Row]:
     weights = (rng.random((experts, *mdp.shape)) + 0.1) * np.asarray(mdp.allowed)
     policies, rates = jnp.asarray(weights / weights.sum(-1, keepdims=True)), jnp.asarray(rng.uniform(0.05, 1, experts))
     laws = jnp.asarray(rng.dirichlet(np.ones(mdp.num_outcomes), (experts, mdp.horizon)))
-    shared, age = jnp.asarray(shape.noise), jnp.asarray(100)
+    shared, age, routes = jnp.asarray(shape.noise), jnp.asarray(100), for_pools(mdp)._routes
 
     def one(policy: Any, law: Any, rate: Any) -> Any:
         return plain.expert_update(mdp, shape.by_hand, policy, *[shared if dense else law] * 2, rate, age)
@@ -36,7 +37,7 @@ def expert_updates(shape: Shape, experts: int) -> Iterator[Row]:
     def blocks(policies: Any, laws: Any, rates: Any) -> Any:
         def block(inputs: Any) -> Any:
             policy, law, rate = inputs
-            kernel, ages = kernel_of(mdp, shared) if dense else Kernel(mdp._routes, law), jnp.full(len(rate), age)
+            kernel, ages = kernel_of(mdp, shared) if dense else Kernel(routes, law), jnp.full(len(rate), age)
             return expert_update(mdp, shape.objective, policy, kernel, kernel, rate, ages, ages == 1)[0]
 
         return lax.map(block, (policies, laws, rates))

@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from metacurl_jax.core.fence import fence
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.routes import Routes, row_routes
+from metacurl_jax.core.routes import Routes, Sources, row_routes
 
 _UNROLL = 12
 # XLA shares a longer sum of gathers out among threads, and waking them costs more than the sum.
 _TERMS = 4
+# From this size on, a few gathers for each target beat one scatter.
+_WIDE_LANES, _WIDE_ENTRIES = 32, 2048
 
 
 @jax.tree_util.register_dataclass
@@ -56,22 +58,34 @@ least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 def push(step: Kernel, mass: Array, states: int) -> Array:
     """The law `[X·L]` of the next state, from the fenced occupancy `[A, X·L]` of one step."""
-    lanes = mass.shape[1] // states
+    lanes, routes = mass.shape[1] // states, step.routes
     mass = mass.reshape(-1, lanes)
-    if step.routes is None:
+    if routes is None:
         return jnp.matmul(step.probabilities[..., 0], mass, precision="highest").ravel()
-    entry, successors = step.routes.entry, step.routes.successors
-    outcomes, junctions = successors.shape
+    outcomes, junctions = routes.successors.shape
+    wide, one_law = lanes >= _WIDE_LANES and states * lanes >= _WIDE_ENTRIES, step.probabilities.shape[1] == 1
     arrived = nothing = jnp.zeros((states, lanes), mass.dtype)
-    if entry is not None:
-        pooled = _scatter(jnp.zeros((junctions + states * step.routes.direct, lanes), mass.dtype), entry, mass)
-        mass, arrived = pooled[:junctions], pooled[junctions:] if step.routes.direct else arrived
-    if junctions > 2 * states and outcomes <= _UNROLL and step.probabilities.shape[1] == 1 and lanes >= 8:
+    if routes.entry is not None:
+        if wide and routes.into_junctions is not None:
+            pooled = _collect(routes.into_junctions, functools.partial(_gather, mass))
+        else:
+            pooled = _scatter(jnp.zeros((junctions + states * routes.direct, lanes), mass.dtype), routes.entry, mass)
+        mass, arrived = pooled[:junctions], pooled[junctions:] if routes.direct else arrived
+    if wide and one_law and routes.into_states is not None:
+        chances = fence(step.probabilities[:, 0], always=True)
+
+        def flow(at: Array) -> Array:
+            return _gather(chances, lax.div(at, jnp.int32(junctions))) * _gather(
+                mass, lax.rem(at, jnp.int32(junctions))
+            )
+
+        arrived += _collect(routes.into_states, flow)
+    elif junctions > 2 * states and outcomes <= _UNROLL and one_law and lanes >= 8:
         # Weigh the mass after it has moved, when there are fewer entries.
-        for chance, targets in _by_outcome(step.probabilities, successors):
+        for chance, targets in _by_outcome(step.probabilities, routes.successors):
             arrived += chance * _scatter(nothing, targets, mass)
     elif junctions:
-        arrived = _scatter(arrived, successors.ravel(), fence(step.probabilities * mass).reshape(-1, lanes))
+        arrived = _scatter(arrived, routes.successors.ravel(), fence(step.probabilities * mass).reshape(-1, lanes))
     return arrived.ravel()
 
 
@@ -95,11 +109,22 @@ def pull(step: Kernel, value: Array, states: int) -> Array:
 def _expectation(probabilities: Array, successors: Array, by_state: Array) -> Array:
     if len(successors) > _UNROLL or by_state.shape[1] == 1:
         return total(fence(probabilities * _gather(by_state, successors)))
-    terms = (chance * _gather(by_state, targets) for chance, targets in _by_outcome(probabilities, successors))
-    expected = next(terms)
+    return _add(chance * _gather(by_state, targets) for chance, targets in _by_outcome(probabilities, successors))
+
+
+def _collect(sources: Sources, read: Callable[[Array], Array]) -> Array:
+    """What a scatter would give, by gathers: it needs no zeros to start from, and no buffer of the terms."""
+    terms = (read(positions) for positions in sources.positions)
+    if sources.used is not None:
+        terms = (jnp.where(used[:, None], term, 0) for used, term in zip(sources.used, terms, strict=True))
+    return fence(_add(terms))
+
+
+def _add(terms: Iterator[Array]) -> Array:
+    result = next(terms)
     for count, term in enumerate(terms, 1):
-        expected = (expected if count % _TERMS else fence(expected)) + term
-    return expected
+        result = (result if count % _TERMS else fence(result)) + term
+    return result
 
 
 def _by_outcome(probabilities: Array, successors: Array) -> Iterator[tuple[Array, Array]]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.routes import Routes, row_routes, shared_routes
+from metacurl_jax.core.routes import Routes, row_routes, shared_routes, with_sources
 
 
 @jax.tree_util.register_pytree_node_class
@@ -149,6 +149,12 @@ class MDP:
         if axes == 2 and checks.is_concrete(self.allowed):
             mask = np.asarray(self.allowed).reshape(-1, *self.shape[1:])[0]
             checks.check_entries(name, start, lambda v: mask | (v == 0), "0, since that action is not allowed")
+
+
+def for_pools(mdp: MDP) -> MDP:
+    """The same MDP, with the tables that speed up a forward pass over many lanes."""
+    (*arrays, routes), static = mdp.tree_flatten()
+    return MDP.tree_unflatten(static, (*arrays, with_sources(routes, mdp.num_states)))
 
 
 def fingerprint(mdp: MDP) -> str:

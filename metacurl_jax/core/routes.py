@@ -5,17 +5,31 @@ where the noise is applied once. A row that ignores the noise leads straight to 
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from metacurl_jax.core.checks import on_device
+from metacurl_jax.core.checks import is_concrete, on_device
 
 # Above this share of the rows, junctions save less than the extra stage costs.
 _MOST_JUNCTIONS = 0.75
+# Reading from sources beats scattering only if no target has many, and few have to be padded.
+_MOST_SOURCES, _MOST_PADDING = 12, 1.5
+
+
+class Sources(NamedTuple):
+    """A scatter seen from its targets: for each of D slots, `[S, D, targets]`.
+
+    Attributes:
+      positions: the position that a target reads.
+      used: false where a slot is padding. None if none is.
+    """
+
+    positions: Array
+    used: Array | None
 
 
 @jax.tree_util.register_dataclass
@@ -28,11 +42,14 @@ class Routes:
         row is its own junction.
       successors: `[S, E, J]`, the state that each outcome leads to from each junction.
       direct: whether any row skips the junctions.
+      into_junctions, into_states: the inverses of `entry` and of `successors`, where they are regular enough.
     """
 
     entry: Array | None
     successors: Array
     direct: bool = dataclasses.field(default=False, metadata={"static": True})
+    into_junctions: Sources | None = None
+    into_states: Sources | None = None
 
 
 def row_routes(next_state: Any) -> Routes:
@@ -59,6 +76,28 @@ def shared_routes(next_state: np.ndarray, allowed: np.ndarray) -> Routes:
         entry[step, noisy[step]] = labels
         successors[step, :, : len(distinct)] = distinct.T
     return Routes(on_device(entry, np.int32), on_device(successors), direct=not noisy.all())
+
+
+def with_sources(routes: Routes, states: int) -> Routes:
+    """`routes` with their inverses. Users' MDPs go without, so that those of one shape can be stacked."""
+    if routes.entry is None or not is_concrete(routes.entry, routes.successors):
+        return routes
+    steps, outcomes, junctions = routes.successors.shape
+    into_junctions = _sources(np.asarray(routes.entry), junctions + states * routes.direct)
+    into_states = _sources(np.asarray(routes.successors).reshape(steps, outcomes * junctions), states)
+    return dataclasses.replace(routes, into_junctions=into_junctions, into_states=into_states)
+
+
+def _sources(targets: np.ndarray, count: int) -> Sources | None:
+    """The inverse of `targets` `[S, positions]`, which lie below `count`."""
+    degrees = np.stack([np.bincount(row, minlength=count) for row in targets])
+    slots = degrees.max()
+    if not 0 < slots <= _MOST_SOURCES or slots * count > _MOST_PADDING * targets.shape[1]:
+        return None
+    used = np.arange(slots)[:, None] < degrees[:, None]
+    ranks = np.where(used, (degrees.cumsum(1) - degrees)[:, None] + np.arange(slots)[:, None], 0)
+    index = np.take_along_axis(np.argsort(targets, axis=1, kind="stable")[:, None], ranks, axis=2)
+    return Sources(on_device(index, np.int32), None if used.all() else on_device(used))
 
 
 def _group(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from metacurl_jax.core import checks, sweeps
 from metacurl_jax.core.lanes import Blocking, Packed, lane_values
-from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mdp import MDP, for_pools
 from metacurl_jax.estimators import Estimator, paper
 from metacurl_jax.estimators.base import chosen
 from metacurl_jax.experts import ASLEEP, Schedule, admit, reweight
@@ -81,12 +81,13 @@ def metacurl(
     eta = checks.on_device(checks.check_scalar("eta", eta), dtype)
     grid = checks.on_device(grid, dtype)
     estimator = chosen(estimator, paper)
-    tracker = estimator.bind(mdp, schedule)
+    pooled = for_pools(mdp)
+    tracker = estimator.bind(pooled, schedule)
     blocking = Blocking.choose(mdp, schedule.slots * len(grid))
-    shape = (mdp, grid, schedule.slots, blocking)
+    shape = (grid, schedule.slots, blocking)
     # Counts per step cannot describe noise that depends on the state, so experts are given such a kernel.
     given = tracker._kernel(()) if estimator.informed and tracker.estimate(()).ndim == 4 else None
-    experts = greedy_pool(*shape, given) if base is None else generic_pool(*shape, base)
+    experts = greedy_pool(pooled, *shape, given) if base is None else generic_pool(mdp, *shape, base)
 
     def mix(mdp: MDP, policies: Packed, log_weights: Array, estimate: Any, blind: bool) -> tuple[Array, Packed, Array]:
         kernel, blinded = tracker._kernel(estimate), jnp.ones(blocking.lanes, bool) if blind else None
