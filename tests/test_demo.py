@@ -9,6 +9,7 @@ from metacurl_jax.cli.demo_problems import DEMOS, Load
 from metacurl_jax.cli.demo_race import best_power
 
 
+@pytest.mark.slow
 def test_a_users_map_from_file_to_page(tmp_path, capsys):
     path, out = tmp_path / "<b>$^$.txt", tmp_path / "new" / "out"
     path.write_text("SG\n", "utf-16")

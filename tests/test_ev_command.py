@@ -222,6 +222,7 @@ def test_without_the_extra_the_command_names_its_install(tmp_path):
 
 @needs_real_data
 @pytest.mark.parametrize(("flags", "price"), [(["--learner", "metacurl"], 0.96), ([], 0.925), (["--day-ahead"], 0.895)])
+@pytest.mark.slow
 def test_the_real_fleet_pays_less_at_no_higher_peak(tmp_path, flags, price):
     files = [str(REAL / "ev_charging_reports.csv"), "--prices", str(REAL / "spot_prices.csv")]
     year = ["--price-column", "SpotPriceEUR", "--from", "2019-01-01", "--to", "2020-01-31"]

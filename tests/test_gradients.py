@@ -112,11 +112,13 @@ def total_loss(name, remat=False, episodes=5):
 
 
 @pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.slow
 def test_through_run_with_the_learner_built_inside(name):
     assert assert_true_gradient(*total_loss(name)) == ALWAYS | BUILDERS[name][1]
 
 
 @pytest.mark.parametrize("name", ["greedy_md_curl", "metacurl", "adaptive_metacurl"])
+@pytest.mark.slow
 def test_second_derivatives_through_run(name):
     function, parameters = total_loss(name, episodes=3)
     tilt = np.linspace(-1, 1, 3)
@@ -133,6 +135,7 @@ def test_second_derivatives_through_run(name):
         np.testing.assert_allclose(both(point)[1], central(lambda z: both(z)[0], point, direction, 1e-5), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_remat_jvp_and_vmap_give_the_same_derivatives():
     (plain, parameters), (lean, _) = total_loss("greedy_md_curl"), total_loss("greedy_md_curl", remat=True)
     gradient = jax.jit(jax.grad(plain))(parameters)
@@ -180,6 +183,7 @@ def test_solve_differentiates_implicitly(kind, axes):
     assert assert_true_gradient(function, parameters, step=1e-5) == set(parameters)
 
 
+@pytest.mark.slow
 def test_solve_has_second_derivatives():
     solved, parameters, probe = solve_problem("awkward")
 

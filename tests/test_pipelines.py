@@ -47,6 +47,7 @@ def test_the_recovered_objective_predicts_another_wind_better_than_cloning():
     assert notebook.fitted["log_congestion"] == pytest.approx(float(notebook.hidden["log_congestion"]), abs=0.25)
 
 
+@pytest.mark.slow
 def test_training_through_run_lowers_the_realised_loss_on_held_out_days():
     sizes = {"MAX_NEED": 2, "MAX_SLACK": 5, "TRAINING_DAYS": 120, "HELD_OUT_DAYS": 80}
     notebook = execute("forecaster", **sizes, UPDATES=60, BATCH_DAYS=6, PLANNING_STEPS=4)

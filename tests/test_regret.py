@@ -141,6 +141,7 @@ def test_every_form_of_base_learns(base):
     assert result.loss[-1] < 0.1
 
 
+@pytest.mark.slow
 class TestAdaptive:
     world = grid.from_text("S...\n.#..\n....", horizon=8)
     goals = (world.goals([(2, 3), (0, 3)]), world.goals([(2, 0), (1, 2)]))

@@ -133,5 +133,6 @@ def test_a_resumable_run_grows_and_refuses_another_past(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path):
     assert len(set(kill_and_resume(tmp_path, kills=2))) == 2
