@@ -53,6 +53,7 @@ def test_bad_requests():
         mc.run_many(LEARNER, KEYS, at(OBJECTIVES, 0), OBSERVED + (np.arange(5) == 4)[:, None, None])
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices_give_the_single_process_result(looped, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

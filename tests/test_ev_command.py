@@ -129,6 +129,7 @@ def test_a_refusal_is_one_line_and_writes_nothing(tmp_path, capsys, flags, files
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_day_by_day_on_growing_exports_equals_one_go(tmp_path):
     flags = ["--day-ahead"]
     assert main(command(tmp_path, *flags, "--to", "2023-03-28")) == 0

@@ -39,6 +39,7 @@ def test_the_learned_tariff_flattens_the_load_even_of_a_sharper_fleet():
     assert learned.sum(1) == pytest.approx(flat.sum(1), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_recovered_objective_predicts_another_wind_better_than_cloning():
     notebook = execute("inverse_curl", YARD="S...\n..#a\n.b..", HORIZON=8, TRAJECTORIES=10_000, UPDATES=150)
     errors = notebook.errors

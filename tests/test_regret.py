@@ -66,6 +66,7 @@ def test_variation_measures(axes):
     assert regret.policy_variation([[[[1, 0], [1, 0]]], [[[0.75, 0.25], [0.5, 0.5]]]]) == 2
 
 
+@pytest.mark.slow
 def test_the_split_adds_up_and_follows_the_restarted_expert(x64):
     mdp = random_mdp()
     losses, observed, noise = episodes_of(mdp, 8)
