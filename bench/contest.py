@@ -1,8 +1,8 @@
-"""Play learners over seeds on all devices, and tune the rivals' rates in hindsight."""
+"""Play learners over seeds on all devices, and tune the rivals' rates and windows in hindsight."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,36 +12,60 @@ from jax.sharding import Mesh, PartitionSpec
 from scipy import stats
 
 import metacurl_jax as mc
-from metacurl_jax.estimators import window
 
-Maker = Callable[[mc.MDP, Any, Any], mc.Learner]
+# From the MDP, a rate, the episodes at which the world changes, and an estimator.
+Maker = Callable[[mc.MDP, Any, Any, Any], mc.Learner]
 
-# Each takes the MDP, a rate, and the episodes at which the world changes.
-TUNED: dict[str, Maker] = {
-    "greedy": lambda mdp, rate, _: mc.greedy_md_curl(mdp, rate),
-    "window 20": lambda mdp, rate, _: mc.greedy_md_curl(mdp, rate, estimator=window(20)),
-    "window 80": lambda mdp, rate, _: mc.greedy_md_curl(mdp, rate, estimator=window(80)),
-    "restart 128": lambda mdp, rate, _: mc.greedy_md_curl(mdp, rate, restarts=128),
-    "true restarts": lambda mdp, rate, changes: mc.greedy_md_curl(mdp, rate, restarts=changes),
-    "OMD": lambda mdp, rate, _: mc.online_mirror_descent(mdp, rate, estimator=window(40)),
-    "Frank-Wolfe": lambda mdp, rate, _: mc.frank_wolfe(mdp, rate / (1 + rate), estimator=window(40)),
-    "Adam": lambda mdp, rate, _: mc.policy_gradient(mdp, optax.adam(rate), estimator=window(40)),
+RIVALS: dict[str, Maker] = {
+    "greedy": lambda mdp, rate, _, seen: mc.greedy_md_curl(mdp, rate, estimator=seen),
+    "restart 128": lambda mdp, rate, _, seen: mc.greedy_md_curl(mdp, rate, estimator=seen, restarts=128),
+    "true restarts": lambda mdp, rate, changes, seen: mc.greedy_md_curl(mdp, rate, estimator=seen, restarts=changes),
+    "OMD": lambda mdp, rate, _, seen: mc.online_mirror_descent(mdp, rate, estimator=seen),
+    "Frank-Wolfe": lambda mdp, rate, _, seen: mc.frank_wolfe(mdp, rate / (1 + rate), estimator=seen),
+    "Adam": lambda mdp, rate, _, seen: mc.policy_gradient(mdp, optax.adam(rate), estimator=seen),
+    "fictitious play": lambda mdp, _, __, seen: mc.frank_wolfe(mdp, estimator=seen),
+    "replan": lambda mdp, _, __, seen: mc.replan(mdp, estimator=seen),
 }
-UNTUNED: dict[str, Maker] = {
-    "fictitious play": lambda mdp, *_: mc.frank_wolfe(mdp),
-    "replan": lambda mdp, *_: mc.replan(mdp),
-    "adaptive": lambda mdp, *_: mc.adaptive_metacurl(mdp),
-}
+_WITHOUT_A_RATE = ("fictitious play", "replan")
+# As powers of 2. The longest window stands for all episodes.
+_RATES, _WINDOWS = range(-16, 17), range(10)
+EVERY_EPISODE = _WINDOWS[-1]
 _MOST_CHANGES = 16
 
 
+def ours(mdp: mc.MDP, *_: Any) -> mc.Learner:
+    return mc.adaptive_metacurl(mdp)
+
+
+class Setting(NamedTuple):
+    """A rival's rate and window, as powers of 2. With no window it has the estimator of `adaptive_metacurl`."""
+
+    rate: int = -2
+    window: int | None = None
+
+    def neighbours(self, rated: bool) -> list["Setting"]:
+        rates = [self._replace(rate=self.rate + step) for step in (-1, 1) if rated and self.rate + step in _RATES]
+        steps = () if self.window is None else (self.window - 1, self.window + 1)
+        return rates + [self._replace(window=window) for window in steps if window in _WINDOWS]
+
+
+def _estimator(window: int | None) -> mc.estimators.Estimator:
+    if window is None:
+        return mc.estimators.adaptive()
+    return mc.estimators.empirical() if window == EVERY_EPISODE else mc.estimators.window(2**window)
+
+
+def window_label(window: int) -> str:
+    return "all" if window == EVERY_EPISODE else str(2**window)
+
+
 @functools.cache
-def _player(make: Maker) -> Callable[..., Any]:
+def _player(make: Maker, window: int | None) -> Callable[..., Any]:
     """The MDP and the rate are arguments, so one compilation serves every scenario of a shape."""
 
     def play(shared: Any, seeds: Any) -> Any:
         mdp, rate, changes, objectives, noise = shared
-        learner = make(mdp, rate, changes)
+        learner = make(mdp, rate, changes, _estimator(window))
         return lax.map(lambda seed: mc.run(learner, seed[0], objectives, seed[1], noise).loss, seeds)
 
     mesh, seeds = Mesh(np.array(jax.devices()), ("seeds",)), PartitionSpec("seeds")
@@ -61,22 +85,24 @@ class Contest:
         self.changes = np.resize(np.append(abrupt[0], 0) if abrupt else 0, _MOST_CHANGES + 1).astype(np.int32)
 
     def regrets(
-        self, make: Maker, rate: float = 0.0, seeds: int | None = None, scale: float = 1, shift: float = 0
+        self, make: Maker, setting: Setting | None = None, seeds: int | None = None, scale: float = 1, shift: float = 0
     ) -> Any:
         """Each episode's regret `[seeds, T]`, in the scenario's own units."""
-        seeds = seeds or len(self.keys)
+        (power, window), seeds, world = setting or Setting(), seeds or len(self.keys), self.scenario
         rows = np.resize(np.arange(seeds), -(-seeds // jax.device_count()) * jax.device_count())
-        shared = self.scenario.mdp, rate, self.changes, scale * self.scenario.objectives + shift, self.scenario.noise
-        loss = np.asarray(_player(make)(shared, (self.keys[rows], self.observed[rows])), float)[:seeds]
+        shared = world.mdp, 2.0**power, self.changes, scale * world.objectives + shift, world.noise
+        loss = np.asarray(_player(make, window)(shared, (self.keys[rows], self.observed[rows])), float)[:seeds]
         return (loss - shift) / scale - self.comparator
 
-    def best_rate(self, make: Maker) -> float:
-        """The power of 2 that beats both of its neighbours on the first two seeds."""
-        total = functools.cache(lambda power: self.regrets(make, 2.0**power, min(2, len(self.keys))).sum())
-        power = -2
-        while (best := min((power, power - 1, power + 1), key=total)) != power and abs(best) < 16:
-            power = best
-        return 2.0**power
+    def tuned(self, rival: str, start: Setting, *, keep_window: bool = False) -> Setting:
+        """From `start`, the setting that beats all of its neighbours on the first two seeds."""
+        total = functools.cache(lambda setting: self.regrets(RIVALS[rival], setting, min(2, len(self.keys))).sum())
+        while True:
+            nearby = start.neighbours(rated=rival not in _WITHOUT_A_RATE)
+            nearby = [setting for setting in nearby if not keep_window or setting.window == start.window]
+            if not nearby or (best := min([start, *nearby], key=total)) == start:
+                return start
+            start = best
 
 
 def half_width(values: Any) -> float:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import metacurl_jax as mc
-from bench.contest import TUNED, UNTUNED, Contest, half_width
+from bench.contest import EVERY_EPISODE, RIVALS, Contest, Setting, half_width, ours, window_label
 from bench.suite import SUITE, small_world, trap
 from metacurl_jax._host import use_every_core
 from metacurl_jax.report import new_axes
 
-VARIANTS = {"as it is": (1.0, 0.0), "× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
+VARIANTS = {"× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
 
 
 def line(*cells: Any, header: bool = False) -> None:
@@ -26,30 +26,42 @@ def interval(totals: Any) -> str:
 
 
 def against_rivals(episodes: int, seeds: int) -> None:
-    line("scenario", *TUNED, *UNTUNED, header=True)
-    ratios: dict[str, list[Any]] = {variant: [] for variant in VARIANTS}
+    """Each rival with the default estimator and, in the row below, with its best window, which is in brackets."""
+    line("scenario", "rivals' estimator", *RIVALS, "adaptive", header=True)
+    ratios = []
     for name, build in SUITE.items():
         case = build(episodes)
         contest = Contest(case.scenario, seeds, case.agents)
-        rates = {rival: contest.best_rate(make) for rival, make in TUNED.items()}
-        totals = {
-            rival: contest.regrets(make, rates.get(rival, 0.0)).sum(1) for rival, make in (TUNED | UNTUNED).items()
-        }
-        line(name, *map(interval, totals.values()))
-        plain, best = totals.pop("adaptive"), min(totals.values(), key=np.mean)
-        for variant, (scale, shift) in VARIANTS.items():
-            same = (scale, shift) == (1, 0)
-            ours = plain if same else contest.regrets(UNTUNED["adaptive"], scale=scale, shift=shift).sum(1)
-            ratios[variant].append(
-                (ours.mean() / totals["greedy"].mean(), ours.mean() / best.mean(), half_width(ours / best))
-            )
+        alike = {rival: contest.tuned(rival, Setting()) for rival in RIVALS}
+        windowed = {rival: contest.tuned(rival, alike[rival]._replace(window=5)) for rival in RIVALS}
+        own = contest.regrets(ours).sum(1)
+        by_default, by_window = (
+            {rival: contest.regrets(RIVALS[rival], setting).sum(1) for rival, setting in settings.items()}
+            for settings in (alike, windowed)
+        )
+        line(name, "the default", *map(interval, by_default.values()), interval(own))
+        cells = (f"{interval(by_window[rival])} ({window_label(windowed[rival].window)})" for rival in RIVALS)
+        line("", "best window", *cells, "")
+        papers = contest.tuned("greedy", windowed["greedy"]._replace(window=EVERY_EPISODE), keep_window=True)
+        others = (
+            min([*by_default.values(), *by_window.values()], key=np.mean),
+            min(by_window.values(), key=np.mean),
+            contest.regrets(RIVALS["greedy"], papers).sum(1),
+        )
+        ratios.append([(own.mean() / other.mean(), half_width(own / other)) for other in others])
 
-    print("\nAdaptive's regret over the best rival's (target ≤ 1.1 each, mean < 1) and over greedy's (target ≤ 0.5):")
-    line("objective", *SUITE, "mean", "over greedy, geometric mean", header=True)
-    for variant, rows in ratios.items():
-        greedy, rival, widths = np.transpose(rows)
-        cells = (f"{ratio:.2f} ± {width:.2f}" for ratio, width in zip(rival, widths, strict=True))
-        line(variant, *cells, f"{rival.mean():.2f}", f"{np.exp(np.log(greedy).mean()):.3f}")
+    line("adaptive's regret over that of", *SUITE, "geometric mean", header=True)
+    labels = ("the best rival", "the best rival with a window", "the paper's Greedy MD-CURL")
+    for label, row in zip(labels, np.swapaxes(ratios, 0, 1), strict=True):
+        line(label, *(f"{ratio:.2f} ± {width:.2f}" for ratio, width in row), f"{np.exp(np.log(row[:, 0]).mean()):.2f}")
+
+
+def at_every_scale(episodes: int, seeds: int) -> None:
+    line("adaptive's regret", "as it is", *(f"objective {variant}" for variant in VARIANTS), header=True)
+    for name, build in SUITE.items():
+        case = build(episodes)
+        contest, variants = Contest(case.scenario, seeds, case.agents), [(1.0, 0.0), *VARIANTS.values()]
+        line(name, *(interval(contest.regrets(ours, scale=scale, shift=shift).sum(1)) for scale, shift in variants))
 
 
 def slope(sizes: Any, totals: Any) -> str:
@@ -63,8 +75,14 @@ def in_the_trap(seeds: int) -> None:
     problem = world.mdp, world.noise, world.objectives
     contest = Contest(world, seeds, comparator=mc.regret.policy_losses(*problem, mc.regret.best_fixed_policy(*problem)))
     line("static regret in the trap, T =", *lengths, "slope", header=True)
-    for name in ("adaptive", "replan"):
-        totals = contest.regrets(UNTUNED[name]).cumsum(1)[:, lengths - 1].T
+    window = contest.tuned("replan", Setting(window=5))
+    entries = {
+        "adaptive": (ours, None),
+        "replan, the default estimator": (RIVALS["replan"], None),
+        f"replan, best window ({window_label(window.window)})": (RIVALS["replan"], window),
+    }
+    for name, entry in entries.items():
+        totals = contest.regrets(*entry).cumsum(1)[:, lengths - 1].T
         line(name, *map(interval, totals), slope(lengths, totals))
 
 
@@ -87,7 +105,7 @@ def the_theorem(seeds: int, out: Path) -> None:
         contests = [Contest(world, seeds) for world in worlds]
         totals = {
             "metacurl": np.array([c.regrets(papers[c.scenario.episodes]).sum(1) for c in contests]),
-            "adaptive_metacurl": np.array([c.regrets(UNTUNED["adaptive"]).sum(1) for c in contests]),
+            "adaptive_metacurl": np.array([c.regrets(ours).sum(1) for c in contests]),
         }
         line(label, bound, *(slope(sizes, total) for total in totals.values()))
         for name, total in totals.items():
@@ -105,12 +123,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8, help="at least 2")
     parser.add_argument("--episodes", type=int, default=1000, help="of each scenario in the comparison with rivals")
-    parser.add_argument("--only", choices=["rivals", "trap", "theorem"])
+    parser.add_argument("--only", choices=["rivals", "scales", "trap", "theorem"])
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     args = parser.parse_args()
     use_every_core()
     if args.only in (None, "rivals"):
         against_rivals(args.episodes, args.seeds)
+    if args.only in (None, "scales"):
+        at_every_scale(args.episodes, args.seeds)
     if args.only in (None, "trap"):
         in_the_trap(args.seeds)
     if args.only in (None, "theorem"):
