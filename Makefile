@@ -1,10 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+COMMIT ?= 4224faa
+BENCH ?= speed
 PEERS := .venv-peers
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint wheel notebooks bench regret growth soak
+.PHONY: demo test test-slow lint wheel notebooks bench against regret growth soak
 
 demo: $(VENV)/.has-cli
 	$(BIN)/metacurl demo
@@ -14,6 +16,8 @@ test: $(VENV)/.has-test
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
+	$(PYTEST) tests/test_contract.py --optimised
+	$(PYTEST) tests/test_contract.py tests/test_pool.py --optimised --as-accelerator
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -30,6 +34,9 @@ bench: $(VENV)/.has-test
 	-@$(MAKE) --no-print-directory $(PEERS)/.ready
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.implicit
+
+against: $(VENV)/.has-test
+	$(BIN)/python -m bench.against $(COMMIT) $(BENCH)
 
 regret growth soak: $(VENV)/.has-test
 	$(BIN)/python -m bench.$@

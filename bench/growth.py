@@ -48,7 +48,9 @@ def tenfold() -> None:
         calls, sizes = zip(
             *(compiled_run(name, BASE | grown) for grown in [{}, *({k: 10 * v} for k, v in BASE.items())]), strict=True
         )
-        seconds = race(calls, rounds=3)[1]
+        seconds = race(calls, [f"`{name}`, {size}" for size in ("base", *(f"10 × {axis}" for axis in BASE))], rounds=3)[
+            1
+        ]
         cells = (
             f"{time / seconds[0]:.1f}×, {size / sizes[0]:.1f}×"
             for time, size in zip(seconds[1:], sizes[1:], strict=True)

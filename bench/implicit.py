@@ -35,19 +35,19 @@ def main() -> None:
     fixed = functools.partial(implicit, tol=0.0, max_iter=ITERATIONS)
     functions = {
         "`solve`, default tolerance": implicit,
-        "its gradient": jax.grad(implicit),
+        "its gradient, default tolerance": jax.grad(implicit),
         f"`solve`, {ITERATIONS} iterations": fixed,
-        "its gradient ": jax.grad(fixed),
+        f"its gradient, {ITERATIONS} iterations": jax.grad(fixed),
         f"{ITERATIONS} mirror steps": unrolled,
         "their gradient, unrolled": jax.grad(unrolled),
     }
     cost = jnp.asarray(0.1 * rng.random(mdp.shape[1:]))
     programs = [jax.jit(function).lower(cost).compile() for function in functions.values()]
-    results, seconds, _ = race([functools.partial(program, cost) for program in programs], rounds=3)
+    results, seconds, _ = race([functools.partial(program, cost) for program in programs], list(functions), rounds=3)
     sizes, largest = list(map(program_bytes, programs)), float(jnp.abs(results[5]).max())
     print("| work | time | memory |\n|---|---|---|")
     for name, time, size in zip(functions, seconds, sizes, strict=True):
-        print(f"| {name.strip()} | {duration(time)} | {size / 1e6:.1f} MB |")
+        print(f"| {name} | {duration(time)} | {size / 1e6:.1f} MB |")
     print(f"\nMemory: {sizes[5] / sizes[3]:.0f}× less than unrolling (target ≥ 10×).")
     print(f"Time: {seconds[1] / seconds[0]:.1f}× that of the solve at the default tolerance (target ≤ 5×).")
     difference = agreement("gradients", results[1] / largest, results[5] / largest, 2e-2)

@@ -10,13 +10,14 @@ import jax
 import numpy as np
 
 import metacurl_jax as mc
+from bench.passes import episode_call
 from bench.shapes import four_rooms
 from bench.timing import Row, agreement, race, timed
 from tests.reference import Model
 
 
-def mfglib(ours: Row, python: Path) -> Iterator[Row | str]:
-    """One of its iterations beside `ours`. Its method is `online_mirror_descent`, so that checks the problem."""
+def mfglib(pooled: Row, python: Path) -> Iterator[Row | str]:
+    """One of its iterations beside an episode of the same algorithm; and beside one expert's share of a pool's time."""
     if not python.exists() or subprocess.run([python, "-c", "import mfglib"], capture_output=True).returncode:
         yield "MFGLib: skipped, not installed in the peers' environment."
         return
@@ -35,9 +36,11 @@ def mfglib(ours: Row, python: Path) -> Iterator[Row | str]:
     inputs = mc.scenarios.constant(shape.objective, iterations), np.full((iterations, mdp.horizon), -1)
     policy = learner.policy(mc.run(learner, jax.random.key(0), *inputs).state)
     difference = agreement("MFGLib", policy, theirs["policy"], 1e-3)
-    yield ours._replace(
-        against="one MFGLib iteration", theirs=float(theirs["seconds"]), difference=difference, target=200
-    )
+    work, seconds = "`online_mirror_descent` episode, four rooms, one learner", float(theirs["seconds"])
+    _, (ours,), (compiling,) = race([episode_call(shape, learner, inputs[1][:5])], [work], rounds=iterations)
+    yield Row(work, "one MFGLib iteration", ours, seconds, compiling, difference)
+    throughput = {"work": f"throughput: {pooled.work}", "against": "one MFGLib iteration", "theirs": seconds}
+    yield pooled._replace(**throughput, difference=np.nan, target=None)
 
 
 def cvxpy() -> Iterator[Row | str]:
@@ -55,11 +58,13 @@ def cvxpy() -> Iterator[Row | str]:
     reached = np.asarray(mc.occupancy(shape.mdp, shape.noise, shape.mdp.uniform_policy())).reshape(mu.shape) > 0
     problem = cp.Problem(cp.Minimize(-cp.sum(cp.entr(mu[reached]))), constraints)
     best, theirs = timed(lambda: problem.solve("CLARABEL"))
-    tolerance = 1e-4 * abs(best)
-    (solution,), (ours,), (compiling,) = race([lambda: mc.solve(shape.mdp, shape.noise, objective, tol=tolerance)])
+    work, tolerance = "`solve`, four-room entropy, to 1e-4", 1e-4 * abs(best)
+    (solution,), (ours,), (compiling,) = race(
+        [lambda: mc.solve(shape.mdp, shape.noise, objective, tol=tolerance)], [work]
+    )
     difference = agreement("CVXPY", solution.value, best, tolerance) / abs(best)
     yield Row(
-        "`solve`, four-room entropy, to 1e-4",
+        work,
         f"CVXPY, Clarabel ({problem.status})",
         ours,
         theirs,

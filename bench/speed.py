@@ -29,16 +29,15 @@ def seeds() -> Iterator[Row]:
         play = jax.jit(
             lambda key, seen, learner=learner: mc.run(learner, key, world.objectives, seen, world.noise).loss
         )
-        pairs = list(zip(keys, observed, strict=True))
+        work, pairs = f"256 seeds in one `vmap`, `{name}`", list(zip(keys, observed, strict=True))
         calls = [
             functools.partial(jax.jit(jax.vmap(play)), keys, observed),
             functools.partial(lambda play, pairs: [play(*pair) for pair in pairs], play, pairs),
         ]
-        results, seconds, compiling = race(calls, rounds=3)
+        results, seconds, compiling = race(calls, [work, None], rounds=3)
         difference = agreement(name, results[0].mean(1), np.mean(results[1], axis=1), 1e-3)
-        yield Row(
-            f"256 seeds in one `vmap`, `{name}`", "a loop over the jitted run", *seconds, compiling[0], difference, 5
-        )
+        target = None if name == "metacurl" else 5  # Its pool fills the vectors without a batch.
+        yield Row(work, "a loop over the jitted run", *seconds, compiling[0], difference, target)
 
 
 def compile_times() -> Iterator[str]:
@@ -65,7 +64,7 @@ def comparisons(python: Path) -> Iterator[Row | str]:
         for experts in (64, 512) if shape.name == "four rooms" else (64,):
             rows = list(passes.expert_updates(shape, experts))
             yield from rows
-            if shape.name == "four rooms":
+            if shape.name == "four rooms" and experts == 64:
                 yield from peers.mfglib(rows[-1], python)
         yield from passes.episodes(shape)
     yield from peers.cvxpy()
@@ -73,7 +72,7 @@ def comparisons(python: Path) -> Iterator[Row | str]:
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    rows = [row for row in rows if not row.at_most and "sharded" not in row.against][::-1]
+    rows = [row for row in rows if not row.at_most][::-1]
     ax = new_axes()
     ax.figure.set_size_inches(11, 0.28 * len(rows) + 1)
     labels = [f"{row.work}; against {row.against}".replace("`", "") for row in rows]

@@ -49,12 +49,38 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def race(calls: Sequence[Callable[[], Any]], rounds: int = 9) -> tuple[list[Any], list[float], list[float]]:
-    """Each call's result, median time and compile time. They take turns, so a slow spell of the machine hits all."""
+class Relay(NamedTuple):
+    """How `bench.against` takes part: it is told of each timed call, and asks for `rounds` times as many."""
+
+    hand_over: Callable[[str | None, float], None]
+    rounds: int
+
+
+RELAY: Relay | None = None
+
+
+def race(
+    calls: Sequence[Callable[[], Any]], names: Sequence[str | None], rounds: int = 9
+) -> tuple[list[Any], list[float], list[float]]:
+    """Each call's result, median time and compile time. They take turns, so a slow spell of the machine hits all.
+
+    A call of the library has a name, and a baseline has None.
+    """
     results, firsts = zip(*map(timed, calls), strict=True)
-    samples = [[timed(call)[1] for call in calls] for _ in range(rounds)]
+    samples = [[timed(call)[1] for call in calls] for _ in range(1 if RELAY else rounds)]
+    for _ in range(rounds * RELAY.rounds if RELAY else 0):
+        RELAY.hand_over(None, 0)
+        for call, name in zip(calls, names, strict=True):
+            if name is not None:
+                RELAY.hand_over(name, _warm_seconds(call))
     medians = [statistics.median(column) for column in zip(*samples, strict=True)]
     return list(results), medians, [max(first - median, 0) for first, median in zip(firsts, medians, strict=True)]
+
+
+def _warm_seconds(call: Callable[[], Any]) -> float:
+    """The other process has just had the caches, so a short call is timed on its second go."""
+    seconds = timed(call)[1]
+    return timed(call)[1] if seconds < 0.05 else seconds
 
 
 def agreement(what: str, ours: Any, theirs: Any, tolerance: float) -> float:

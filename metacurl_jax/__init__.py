@@ -1,22 +1,23 @@
 """Online concave-utility reinforcement learning in a changing world."""
 
 from metacurl_jax import estimators, experts, objectives, regret, scenarios
-from metacurl_jax.batch import run_many
-from metacurl_jax.checkpoint import load, load_extra, save
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.operations import mirror_step, occupancy, policy_from_occupancy
-from metacurl_jax.core.rollout import Trajectory, rollout
-from metacurl_jax.driver import Result, run
 from metacurl_jax.fleet import Fleet, play_fleet
 from metacurl_jax.interop import from_dense, from_gymnasium, is_learnable, to_gymnasium
 from metacurl_jax.learners.adaptive import adaptive_metacurl
+from metacurl_jax.learners.episode import Info
 from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import greedy_md_curl
+from metacurl_jax.learners.learner import Learner, checked
 from metacurl_jax.learners.meta import metacurl
-from metacurl_jax.learners.protocol import Info, Learner, checked
 from metacurl_jax.learners.rivals import frank_wolfe, online_mirror_descent, replan
 from metacurl_jax.offline.solver import Solution, solve
-from metacurl_jax.resumable import run_resumable
+from metacurl_jax.policies.operations import mirror_step, occupancy, policy_from_occupancy
+from metacurl_jax.policies.rollout import Trajectory, rollout
+from metacurl_jax.runs.checkpoint import load, load_extra, save
+from metacurl_jax.runs.driver import Result, run
+from metacurl_jax.runs.many import run_many
+from metacurl_jax.runs.resumable import run_resumable
 from metacurl_jax.scenarios import Scenario
 
 __all__ = [

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise, checked_policy
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.rollout import rollout
+from metacurl_jax.core.shapes import Counts, Occupancy
+from metacurl_jax.policies.rollout import rollout
 
 __all__ = ["Fleet", "play_fleet"]
 
@@ -25,9 +27,9 @@ class Fleet(NamedTuple):
       final: `[X]`, the share in each state after the last step: the next `initial`, if the episodes run on.
     """
 
-    occupancy: Array
-    counts: Array
-    final: Array
+    occupancy: Occupancy
+    counts: Counts
+    final: Float[Array, " X"]
 
 
 def play_fleet(key: Array, mdp: MDP, noise: Any, policy: Any, agents: int) -> Fleet:

@@ -15,8 +15,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.fence import fence_value
-from metacurl_jax.core.lanes import flip
+from metacurl_jax.core.shapes import Occupancy, Scalar
+from metacurl_jax.pool import terms
+from metacurl_jax.pool.terms import Mus, SideBySide, Values, total
 
 __all__ = ["Objective", "bregman", "congestion", "custom", "entropy", "kl", "linear", "stack", "tracking"]
 
@@ -33,13 +34,14 @@ class Objective:
         self._function, self._arguments = function, arguments
 
     def __call__(self, mu: Any) -> Array:
+        if isinstance(mu, SideBySide):  # A pool asks for the values of all its members.
+            return self._values(mu.mu)
         mu = jnp.asarray(mu)
         if mu.ndim != 3:
             raise ValueError(f"mu: got shape {list(mu.shape)}, expected [N,X,A].")
-        return self._by_lane(flip(mu)[..., None])[0]
+        return self._values(terms.one(mu))[0]
 
-    def _by_lane(self, mu: Array) -> Array:
-        """The values `[L]` of a pool's occupancies `[N,A,X,L]`, so that the pool need not transpose them."""
+    def _values(self, mu: Mus) -> Values:
         return self._function(*self._arguments, mu)
 
     def __add__(self, other: Any) -> "Objective":
@@ -148,71 +150,63 @@ def _smoothing(value: Any) -> Any:
     return _array("smoothing", value)
 
 
-def _shape(mu: Array) -> tuple[int, int, int]:
-    return mu.shape[0], mu.shape[2], mu.shape[1]
-
-
-def _table(name: str, table: Any, mu: Array) -> Array:
-    """A table `[X,A]` or `[N,X,A]`, laid out to broadcast against `mu`."""
+def _table(name: str, table: Any, mu: Mus) -> Array:
     table = jnp.asarray(table)
-    checks.check_shape(name, table, {"[X,A]": _shape(mu)[1:], "[N,X,A]": _shape(mu)})
-    return flip(table)[..., None]
+    checks.check_shape(name, table, {"[X,A]": terms.shape(mu)[1:], "[N,X,A]": terms.shape(mu)})
+    return terms.table(table)
 
 
-def _total(terms: Array) -> Array:
-    terms = fence_value(terms)  # XLA's fused sums write out every broadcast that they read.
-    # The leading axes go first, while the rows are long; this also keeps the rounding of float32 small.
-    return terms.reshape(-1, terms.shape[-2] * terms.shape[-1]).sum(0).reshape(terms.shape[-2:]).sum(0)
+# The formulas. A file of `run_resumable` knows its objectives by these names, so they must stay.
 
 
-def _custom(function: Callable[..., Any], arguments: tuple[Any, ...], mu: Array) -> Array:
-    def value(one: Array) -> Array:
-        result = jnp.asarray(function(*arguments, flip(one)))
+def _custom(function: Callable[..., Any], arguments: tuple[Any, ...], mu: Mus) -> Values:
+    def value(one: Occupancy) -> Scalar:
+        result = jnp.asarray(function(*arguments, one))
         checks.check_shape("objective(mu)", result, {"a scalar": ()})
         return result.astype(jnp.result_type(result, mu))
 
-    return value(mu[..., 0])[None] if mu.shape[-1] == 1 else jax.vmap(value, in_axes=-1)(mu)
+    return terms.each(value, mu)
 
 
-def _sum(left: Objective, right: Objective, mu: Array) -> Array:
-    return left._by_lane(mu) + right._by_lane(mu)
+def _sum(left: Objective, right: Objective, mu: Mus) -> Values:
+    return left._values(mu) + right._values(mu)
 
 
-def _shifted(objective: Objective, constant: Array, mu: Array) -> Array:
+def _shifted(objective: Objective, constant: Array, mu: Mus) -> Values:
     checks.check_shape("constant", jnp.asarray(constant), {"a scalar": ()})
-    return objective._by_lane(mu) + constant
+    return objective._values(mu) + constant
 
 
-def _scaled(objective: Objective, factor: Array, mu: Array) -> Array:
+def _scaled(objective: Objective, factor: Array, mu: Mus) -> Values:
     checks.check_shape("factor", jnp.asarray(factor), {"a scalar": ()})
-    return factor * objective._by_lane(mu)
+    return factor * objective._values(mu)
 
 
-def _linear(cost: Array, mu: Array) -> Array:
-    return _total(_table("cost", cost, mu) * mu)
+def _linear(cost: Array, mu: Mus) -> Values:
+    return total(_table("cost", cost, mu) * mu)
 
 
-def _entropy(smoothing: Array, mu: Array) -> Array:
-    return _total(mu * jnp.log(mu + smoothing))
+def _entropy(smoothing: Array, mu: Mus) -> Values:
+    return total(mu * jnp.log(mu + smoothing))
 
 
-def _state_entropy(smoothing: Array, mu: Array) -> Array:
-    return _entropy(smoothing, mu.sum(1))
+def _state_entropy(smoothing: Array, mu: Mus) -> Values:
+    return _entropy(smoothing, terms.by_state(mu))
 
 
-def _kl(target: Array, smoothing: Array, mu: Array) -> Array:
-    return _total(mu * (jnp.log(mu + smoothing) - jnp.log(_table("target_mu", target, mu) + smoothing)))
+def _kl(target: Array, smoothing: Array, mu: Mus) -> Values:
+    return total(mu * (jnp.log(mu + smoothing) - jnp.log(_table("target_mu", target, mu) + smoothing)))
 
 
-def _bregman(potential: Objective, target: Array, mu: Array) -> Array:
-    target = jnp.broadcast_to(_table("target_mu", target, mu), (*mu.shape[:3], 1))
-    value, slope = jax.value_and_grad(lambda at: potential._by_lane(at)[0])(target)
-    return potential._by_lane(mu) - value - _total(slope * (mu - target))
+def _bregman(potential: Objective, target: Array, mu: Mus) -> Values:
+    target = _table("target_mu", target, mu) + terms.one(jnp.zeros(terms.shape(mu), jnp.result_type(target)))
+    value, slope = jax.value_and_grad(lambda at: potential._values(at)[0])(target)
+    return potential._values(mu) - value - total(slope * (mu - target))
 
 
-def _tracking(features: Array, target: Array, weight: Array, mu: Array) -> Array:
+def _tracking(features: Array, target: Array, weight: Array, mu: Mus) -> Values:
     features, target, weight = jnp.asarray(features), jnp.asarray(target), jnp.asarray(weight)
-    steps, states, actions = _shape(mu)
+    steps, states, actions = terms.shape(mu)
     curves = target.shape[1:2]
     checks.check_shape("target", target, {"a scalar": (), "[N] or [N,M]": (steps, *curves)})
     checks.check_shape("weight", weight, {"a scalar": (), "one per point": (steps, *curves)})
@@ -220,21 +214,12 @@ def _tracking(features: Array, target: Array, weight: Array, mu: Array) -> Array
     forms = {axes.replace("]", ",M]" if curves else "]"): (*shape, *curves) for axes, shape in forms.items()}
     checks.check_shape("features", features, forms)
     count = curves[0] if curves else 1
-    rows = features.reshape(-1, states, actions, count).transpose(0, 3, 2, 1).reshape(-1, count, states * actions)
-    level = _levels(rows, mu.reshape(steps, states * actions, -1))
-    target, weight = (a.reshape(steps, count, 1) if a.ndim else a for a in (target, weight))
-    return _total(weight * (level - target) ** 2) / 2
+    level = terms.levels(features.reshape(-1, states, actions, count), mu)
+    target, weight = (terms.alike(a.reshape(steps, count)) if a.ndim else a for a in (target, weight))
+    return total(weight * (level - target) ** 2) / 2
 
 
-def _levels(rows: Array, mu: Array) -> Array:
-    """`[N or 1, M, R]` times `[N,R,L]`."""
-    if len(rows) == 1 and mu.shape[-1] == 1:
-        return jnp.matmul(mu[..., 0], rows[0].T, precision="highest")[..., None]
-    # One product per step: a single large one would have to transpose the lanes.
-    return jnp.matmul(jnp.broadcast_to(rows, (len(mu), *rows.shape[1:])), mu, precision="highest")
-
-
-def _congestion(weight: Array, mu: Array) -> Array:
-    weight, shape = jnp.asarray(weight), _shape(mu)
+def _congestion(weight: Array, mu: Mus) -> Values:
+    weight, shape = jnp.asarray(weight), terms.shape(mu)
     checks.check_shape("weight", weight, {"a scalar": (), "[X]": shape[1:2], "[N,X]": shape[:2]})
-    return _total(weight[..., None] * mu.sum(1) ** 2)
+    return total(terms.alike(weight) * terms.by_state(mu) ** 2)

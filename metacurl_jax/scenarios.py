@@ -17,7 +17,7 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.objectives import custom, stack
-from metacurl_jax.stacks import checked_stack
+from metacurl_jax.runs.stacks import checked_stack
 
 __all__ = ["Scenario", "abrupt", "adversarial", "constant", "drifting", "periodic", "sampled"]
 

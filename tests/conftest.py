@@ -3,15 +3,37 @@ import os
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.interpreters import mlir
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
-# The tests spend their time compiling tiny programs, which LLVM need not optimise.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile at XLA's default level, as users do")
+    parser.addoption("--as-accelerator", action="store_true", help="take the branches meant for a GPU, on the CPU")
+
+
+def pytest_configure(config):
+    if not config.getoption("--optimised"):
+        # The tests spend their time compiling tiny programs, which LLVM need not optimise.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    if config.getoption("--as-accelerator"):
+        from metacurl_jax.pool import backend, fence
+
+        backend.is_cpu = lambda: False
+        mlir.register_lowering(fence._fence, mlir.lower_fun(fence._barrier, multiple_results=False), platform="cpu")
+
+
+@pytest.fixture
+def retuned(monkeypatch):
+    """For a test that changes a constant of the passes: its learners neither take nor leave compiled programs."""
+    monkeypatch.setattr("metacurl_jax.learners.learner.shared", lambda value: value)
+    return monkeypatch
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """Every learner, for the suites that all of them must pass."""
 
+import contextlib
+
 import jax
 import numpy as np
 import optax
@@ -30,6 +32,22 @@ def episodes_of(mdp, count, seed=3):
 
 def at(stack, index):
     return jax.tree.map(lambda leaf: leaf[index], stack)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_same_bits(left, right):

@@ -1,5 +1,7 @@
 """What every learner promises."""
 
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -48,6 +50,14 @@ def test_a_saved_half_goes_on_to_the_same_bits(learner, tmp_path):
     assert rest.policies is None
     np.testing.assert_allclose(whole.info.weights.sum(1), 1, atol=1e-5)
     np.testing.assert_allclose(whole.loss, mc.regret.policy_losses(MDP, NOISE, OBJECTIVES, whole.policies), rtol=1e-5)
+
+
+def test_as_an_argument_of_jit_it_gives_the_same_and_an_equal_one_is_not_traced(learner):
+    chex.clear_trace_counter()
+    step = jax.jit(chex.assert_max_traces(lambda learner, state: learner.update(state, *first)[0], n=1))
+    first, state = (at(OBJECTIVES, 0), OBSERVED[0]), learner.init(KEY)
+    chex.assert_trees_all_close(step(learner, state), jax.jit(learner.update)(state, *first)[0], rtol=1e-3, atol=1e-4)
+    step(pickle.loads(pickle.dumps(learner)), state)
 
 
 @pytest.mark.filterwarnings("error:vmap will be slower")

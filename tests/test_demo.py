@@ -1,12 +1,15 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 
+import metacurl_jax as mc
 from metacurl_jax import report
 from metacurl_jax.cli import main
-from metacurl_jax.cli.demo_problems import DEMOS, Load
-from metacurl_jax.cli.demo_race import best_power
+from metacurl_jax.cli.demo.problems import DEMOS, Load
+from metacurl_jax.cli.demo.tuning import Rival, Views, best_power
+from metacurl_jax.envs import grid
 
 
 @pytest.mark.slow
@@ -67,6 +70,20 @@ def test_bad_input_is_one_line(tmp_path, monkeypatch, capsys, arguments, status,
 @pytest.mark.parametrize("best, largest, found", [(-14, 10, -14), (1, 10, 1), (9, 10, 9), (4, 0, 0)])
 def test_a_rival_gets_its_best_rate(best, largest, found):
     assert best_power(lambda power: abs(power - best), largest) == found
+
+
+def test_a_tuned_rival_is_the_learner_with_that_estimator():
+    world, key = grid.from_text("S..", horizon=4), jax.random.key(0)
+    noise = mc.scenarios.abrupt([grid.wind(2, 0.9), grid.wind(4, 0.9)], 48, 3)
+    scenario = mc.Scenario(world.mdp, noise, mc.scenarios.constant(world.goals([(0, 1)]), 48))
+    observed = np.asarray(scenario.observe(key, 50))
+    rival = Rival(Views(scenario, observed[None]), mc.frank_wolfe, 0)
+    windowed, alike = rival.at_best_window(), rival.at(None)
+    assert windowed.window <= 4 and windowed.loss.sum() < rival.at(48).loss.sum()
+    for tuned, estimator in ((windowed, mc.estimators.window(windowed.window)), (alike, mc.estimators.adaptive())):
+        learner = mc.frank_wolfe(world.mdp, tuned.rate, estimator=estimator)
+        expected = mc.run(learner, key, scenario.objectives, observed, noise).loss
+        assert tuned.loss.sum() == pytest.approx(expected.sum(), rel=1e-3)
 
 
 def test_regret_is_drawn_as_the_mean_within_the_range_of_seeds():

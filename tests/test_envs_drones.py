@@ -3,7 +3,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.envs import drones, grid
-from metacurl_jax.stacks import at_episode
+from metacurl_jax.runs.stacks import at_episode
 
 MAP = "S.#G\n..#.\n....\n"
 

@@ -3,7 +3,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.envs.water_heaters import HEAT, REST, Heater, scenario
-from metacurl_jax.stacks import at_episode
+from metacurl_jax.runs.stacks import at_episode
 
 HEATERS = [Heater(), Heater(resolution=3), Heater(volume=300, power=3.0, steps=96, insulation=2.5)]
 

@@ -1,13 +1,14 @@
 """`metacurl ev` as a user runs it: its files, its refusals, and a state kept from day to day."""
 
 import csv
-import functools
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,12 +16,14 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.backtest.steering import Steering
-from metacurl_jax.cli import ev, ev_page, main
+from metacurl_jax.cli import main
+from metacurl_jax.cli.ev import page as ev_page
 from metacurl_jax.envs.charging import CHARGE
 from tests.ev_files import REAL, hourly_prices, log_text, needs_real_data, oslo, price_text, sessions, write
 
 # A fleet that triples after a week.
 ROWS = sessions(days=7) + sessions("2023-03-27", days=5, per_day=36)
+STORED = Path(__file__).parent / "stored" / "v1"
 GREEDY = ["--learner", "greedy_md_curl", "--max-need", "5", "--max-slack", "6"]
 
 
@@ -46,18 +49,6 @@ def refusal(capsys, argv):
     assert main(argv) != 0
     (line,) = capsys.readouterr().err.splitlines()
     return line
-
-
-@pytest.fixture(scope="module", autouse=True)
-def compile_each_learner_once():
-    built, makers = {}, dict(ev._LEARNERS)
-
-    def reused(name, mdp):
-        return built.setdefault((name, mdp.shape), makers[name](mdp))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ev, "_LEARNERS", {name: functools.partial(reused, name) for name in makers})
-        yield
 
 
 @pytest.fixture
@@ -139,6 +130,20 @@ def test_day_by_day_on_growing_exports_equals_one_go(tmp_path):
     assert main(command(tmp_path, *flags, "--to", "2023-03-25", rows=so_far, hours=hourly_prices()[:180])) == 0
     assert main(command(tmp_path, *flags, "--to", "2023-03-28")) == 0
     assert outputs(tmp_path) == in_one_go
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_version_1_state_opens_and_goes_on(tmp_path):
+    """The file has absorbed the days up to 22 March. Beside it is the policy that its release wrote two days later."""
+    state, flags = shutil.copy(STORED / "ev.state", tmp_path), ["--max-need", "2", "--max-slack", "2", "--day-ahead"]
+    assert main(command(tmp_path, *flags, "--to", "2023-03-24", "--state", state)) == 0
+    assert len(mc.load_extra(state)["days.cost"]) == 5
+    np.testing.assert_array_equal(
+        mc.load_extra(state)["days.cost"][:3], mc.load_extra(STORED / "ev.state")["days.cost"]
+    )
+    files = tmp_path / "out" / "policy.csv", STORED / "ev_policy.csv"
+    ours, theirs = (np.loadtxt(path, delimiter=",", skiprows=1) for path in files)
+    assert np.abs(ours - theirs)[:, -1].mean() < 0.01
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,8 @@ ROOT = Path(__file__).parents[1]
 MODULES = ["", ".objectives", ".estimators", ".experts", ".regret", ".scenarios", ".report", ".io", ".backtest"]
 MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre")]
 # A module may import only from its own group or an earlier one.
-LAYERS = "_extras _host core stacks objectives experts estimators offline learners scenarios checkpoint"
-LAYERS += " driver resumable batch regret fleet interop __init__ envs io backtest report cli __main__"
+LAYERS = "_extras _host core pool policies objectives experts estimators offline learners runs scenarios"
+LAYERS += " regret fleet interop __init__ envs io backtest report cli __main__"
 
 
 def signature(function):
@@ -74,6 +74,31 @@ def test_imports_run_one_way():
                     if package == "metacurl_jax":
                         target = rest[0] if rest and rest[0] in order else "__init__"
                         assert order.index(target) <= layer, f"{path.name} imports {target}"
+
+
+def sources(*packages):
+    return [path for package in packages for path in (ROOT / "metacurl_jax" / package).rglob("*.py")]
+
+
+def test_the_layout_of_a_pool_stays_behind_its_door():
+    inside = re.compile(r"\b(fence\w*|flip|Packed|Blocking|lanes?|lane_\w+)\b|metacurl_jax\.pool\.(?!terms)")
+    for path in set(sources("")) - set(sources("pool")):
+        assert not inside.search(path.read_text()), path
+
+
+def test_no_module_reaches_for_anothers_private_names():
+    for path in sources(""):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        own = {"_replace", "_asdict", "_fields"}  # A named tuple's public methods.
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.target.id for node in nodes if isinstance(node, ast.AnnAssign) and hasattr(node.target, "id")}
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {
+            node.attr for node in attributes if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+        }
+        used = {node.attr for node in attributes}
+        used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+        assert not {name for name in used - own if re.match("_[^_]", name)}, path
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

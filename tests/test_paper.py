@@ -8,8 +8,9 @@ import pytest
 from jax.tree_util import Partial
 
 import metacurl_jax as mc
-from metacurl_jax.core import lanes
+from metacurl_jax.core.mdp import routes_of
 from metacurl_jax.estimators.sleeping_kernel import draws
+from metacurl_jax.pool import blocks
 from tests import reference
 from tests.problems import KINDS, noise_for, quadratic, random_mdp, stream
 
@@ -24,7 +25,7 @@ def reference_losses(costs, targets):
 
 def reference_kernels(mdp, key, observed, pool):
     """The transcription's estimate before each episode, fed with the library's random draws."""
-    model, routes = reference.Model.of(mdp), mdp._routes
+    model, routes = reference.Model.of(mdp), routes_of(mdp)
     estimator, junctions = reference.KernelEstimator(model, pool), routes.successors.shape[-1]
     kernels = []
     for episode, outcomes in enumerate(observed):
@@ -69,8 +70,8 @@ def test_kernel_estimator_and_metacurl(kind, pool):
 
 
 @pytest.mark.parametrize(("base", "axes"), [(None, 2), (mc.greedy_md_curl, 2), (None, 4)])
-def test_metacurl_with_a_known_kernel_and_either_path(base, axes, monkeypatch):
-    monkeypatch.setattr(lanes, "_MOST_VECTORS", 1)  # Several blocks, the last one padded.
+def test_metacurl_with_a_known_kernel_and_either_path(base, axes, retuned):
+    retuned.setattr(blocks, "_MOST_VECTORS", 1)  # Several blocks, the last one padded.
     mdp, rates = random_mdp("pinned"), [1.5, 0.2, 0.05]
     costs, targets, observed, _ = stream(mdp, 7)
     noise, model = noise_for(mdp, axes=axes), reference.Model.of(mdp)

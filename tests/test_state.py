@@ -1,6 +1,7 @@
 """Saved states: damage, mismatches, old files, and runs that are killed."""
 
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 import pytest
 
 import metacurl_jax as mc
-from metacurl_jax import checkpoint
-from metacurl_jax.core import lanes, routes
+from metacurl_jax.core import routes
+from metacurl_jax.pool import blocks
+from metacurl_jax.runs import checkpoint
 from tests.killing import kill_and_resume
 from tests.learners import KEY, LEARNERS, assert_same_bits, at, episodes_of
 from tests.problems import random_mdp
@@ -40,18 +42,29 @@ def test_version_1_files_open_for_good(name):
     np.testing.assert_allclose(learner.policy(state), stored["next_policy"], atol=2e-3)
 
 
-def test_files_do_not_depend_on_the_memory_layout(tmp_path, monkeypatch):
+def test_a_version_1_run_resumes(tmp_path):
+    """The file holds the first four episodes of this run."""
+    learner, (objectives, observed, noise) = mc.greedy_md_curl(MDP, 0.5), INPUTS
+    objectives = 2 * mc.objectives.linear(objectives.args[0]) + objectives + mc.objectives.entropy() - 1
+    path = shutil.copy(STORED / "run_resumable.safetensors", tmp_path)
+    stored = mc.load_extra(path)["loss"]
+    resumed = mc.run_resumable(learner, KEY, objectives, observed, noise, path=path)
+    np.testing.assert_array_equal(resumed.loss[:4], stored)
+    np.testing.assert_allclose(resumed.loss, mc.run(learner, KEY, objectives, observed, noise).loss, rtol=1e-5)
+
+
+def test_files_do_not_depend_on_the_memory_layout(tmp_path, retuned):
     mdp = random_mdp("shared")
     learner = mc.metacurl(mdp, 8)
     state = mc.run(learner, KEY, *episodes_of(mdp, 6)).state
     mc.save(tmp_path / "state", state)
-    monkeypatch.setattr(lanes, "_MOST_VECTORS", 1)
-    monkeypatch.setattr(routes, "_MOST_JUNCTIONS", 0)
-    retuned = mc.metacurl(random_mdp("shared"), 8)
-    loaded = mc.load(tmp_path / "state", like=retuned.init(KEY))
-    assert loaded.memory.policies.data.shape != state.memory.policies.data.shape
-    np.testing.assert_array_equal(retuned.experts(loaded), learner.experts(state))
-    np.testing.assert_allclose(retuned.estimate(loaded), learner.estimate(state), atol=1e-6)
+    retuned.setattr(blocks, "_MOST_VECTORS", 1)
+    retuned.setattr(routes, "_MOST_JUNCTIONS", 0)
+    other = mc.metacurl(random_mdp("shared"), 8)
+    loaded = mc.load(tmp_path / "state", like=other.init(KEY))
+    assert loaded.memory.experts.tables.blocks.shape != state.memory.experts.tables.blocks.shape
+    np.testing.assert_array_equal(other.experts(loaded), learner.experts(state))
+    np.testing.assert_allclose(other.estimate(loaded), learner.estimate(state), atol=1e-6)
 
 
 def test_a_batch_of_states_and_a_users_own_state(tmp_path):

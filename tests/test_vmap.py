@@ -11,9 +11,9 @@ from jax.experimental import checkify
 from jax.sharding import AxisType
 
 import metacurl_jax as mc
-from metacurl_jax.core.batching import batchable, strategies
-from metacurl_jax.core.batching.interpreter import evaluate
-from metacurl_jax.core.batching.rules import RULES, Value
+from metacurl_jax.pool.vmap_rule import batchable, strategies
+from metacurl_jax.pool.vmap_rule.interpreter import evaluate
+from metacurl_jax.pool.vmap_rule.rules import RULES, Value
 from tests.learners import KEY, at, episodes_of
 from tests.problems import random_mdp
 

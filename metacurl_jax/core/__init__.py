@@ -1,1 +1,1 @@
-"""The MDP and the passes over its horizon: arrays in, arrays out. Private; `metacurl_jax` exports what is public."""
+"""The MDP, the checks of what goes with it, and small tools. Private; `metacurl_jax` exports what is public."""

@@ -40,6 +40,11 @@ def on_device(value: Any, dtype: Any = None) -> Array:
         return jnp.asarray(value, dtype)
 
 
+def own_copy(array: Any) -> Any:
+    """For a value to keep: its caller may go on to change a NumPy array."""
+    return array.copy() if isinstance(array, np.ndarray) else array
+
+
 def float_type(*arrays: Any) -> Any:
     """The floating type that these arrays promote to: float32 at least."""
     floats = [jax.dtypes.canonicalize_dtype(a.dtype) for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]

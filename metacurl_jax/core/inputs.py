@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mdp import MDP, is_masked
+from metacurl_jax.core.shapes import Counts, Flag, Observed
 
 
 def _stacked(forms: dict[str, tuple[int, ...]], episodes: int | None) -> dict[str, tuple[int, ...]]:
@@ -23,7 +24,7 @@ def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
     outcomes = mdp.num_outcomes
     forms = {"[E]": (outcomes,), "[N,E]": (mdp.horizon, outcomes), "[N,X,A,E]": (*mdp.shape, outcomes)}
     checks.check_shape("noise", noise, _stacked(forms, episodes))
-    if noise.ndim < 4 or not mdp._masked:
+    if noise.ndim < 4 or not is_masked(mdp):
         checks.check_probabilities("noise", noise)
     elif checks.is_concrete(noise, mdp.allowed):
         checks.check_nonnegative("noise", noise)
@@ -48,7 +49,7 @@ def checked_policy(mdp: MDP, policy: Any, episodes: int | None = None) -> Any:
     """A policy `[N,X,A]` that keeps to the allowed actions, or a stack of them."""
     policy = checked_table(mdp, "policy", policy, episodes)
     checks.check_probabilities("policy", policy)
-    if mdp._masked and checks.is_concrete(mdp.allowed):
+    if is_masked(mdp) and checks.is_concrete(mdp.allowed):
         mask, expected = np.asarray(mdp.allowed), "0, since that action is not allowed"
         checks.check_entries("policy", policy, lambda v: mask | (v <= checks.SUM_TOLERANCE), expected)
     return policy
@@ -66,7 +67,7 @@ def checked_observed(mdp: MDP, observed: Any, episodes: int | None = None) -> An
     return observed
 
 
-def as_counts(mdp: MDP, observed: Array) -> tuple[Array, Array]:
+def as_counts(mdp: MDP, observed: Observed) -> tuple[Counts, Flag]:
     """Counts `[N,E]` from either form of observation, and whether it was valid. An invalid one counts nothing."""
     if observed.ndim == 1:
         index = observed.astype(int)

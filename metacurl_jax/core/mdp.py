@@ -1,17 +1,22 @@
 """The known part of the model: x' = g_n(x, a, e), the start, and the allowed actions."""
 
+import copy
 import hashlib
 import itertools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Int
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.routes import Routes, row_routes, shared_routes, with_sources
+from metacurl_jax.core.shapes import Policy, Start
+
+Model = TypeVar("Model", bound="MDP")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -25,9 +30,9 @@ class MDP:
       allowed: bool `[X,A]` or `[N,X,A]`. Other actions always get probability 0.
     """
 
-    next_state: Array
-    initial: Array
-    allowed: Array
+    next_state: Int[Array, "*N X A E"]
+    initial: Start
+    allowed: Bool[Array, "*N X A"]
     horizon: int
     _routes: Routes
     _masked: bool
@@ -107,7 +112,7 @@ class MDP:
         """(N, X, A): the shape of a policy, an occupancy measure or a cost."""
         return self.horizon, self.num_states, self.num_actions
 
-    def uniform_policy(self) -> Array:
+    def uniform_policy(self) -> Policy:
         """The policy `[N,X,A]` that is uniform over the allowed actions."""
         mask = self.allowed.astype(self.initial.dtype)
         return jnp.broadcast_to(mask / mask.sum(-1, keepdims=True), self.shape)
@@ -117,8 +122,7 @@ class MDP:
         start = checks.as_array("initial", initial)
         checks.check_shape("initial", start, {"the shape of mdp.initial": self.initial.shape})
         self._check_start("initial", start, start.ndim)
-        (next_state, _, *rest), static = self.tree_flatten()
-        return self.tree_unflatten(static, (next_state, checks.on_device(start, self.initial.dtype), *rest))
+        return _replaced(self, initial=checks.on_device(start, self.initial.dtype))
 
     def __repr__(self) -> str:
         sizes = f"states={self.num_states}, actions={self.num_actions}, outcomes={self.num_outcomes}"
@@ -151,10 +155,34 @@ class MDP:
             checks.check_entries(name, start, lambda v: mask | (v == 0), "0, since that action is not allowed")
 
 
+def _replaced(mdp: Model, **fields: Any) -> Model:
+    changed = copy.copy(mdp)
+    vars(changed).update(fields)
+    return changed
+
+
+def routes_of(mdp: MDP) -> Routes:
+    return mdp._routes
+
+
+def is_masked(mdp: MDP) -> bool:
+    """Whether some action may be forbidden."""
+    return mdp._masked
+
+
+def is_dense(mdp: MDP) -> bool:
+    """Whether outcome e always leads to state e, so that a law of the noise is a whole kernel."""
+    return mdp._dense
+
+
+def is_pinned(mdp: MDP) -> bool:
+    """Whether the start also fixes the actions of step 0."""
+    return mdp.initial.ndim == 2
+
+
 def for_pools(mdp: MDP) -> MDP:
-    """The same MDP, with the tables that speed up a forward pass over many lanes."""
-    (*arrays, routes), static = mdp.tree_flatten()
-    return MDP.tree_unflatten(static, (*arrays, with_sources(routes, mdp.num_states)))
+    """The same MDP, with the tables that speed up a forward pass over many policies."""
+    return _replaced(mdp, _routes=with_sources(mdp._routes, mdp.num_states))
 
 
 def fingerprint(mdp: MDP) -> str:

@@ -8,9 +8,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Int
 
 from metacurl_jax.core.checks import is_concrete, on_device
 
@@ -21,15 +21,15 @@ _MOST_SOURCES, _MOST_PADDING = 12, 1.5
 
 
 class Sources(NamedTuple):
-    """A scatter seen from its targets: for each of D slots, `[S, D, targets]`.
+    """A scatter seen from its targets: for each of D slots.
 
     Attributes:
       positions: the position that a target reads.
       used: false where a slot is padding. None if none is.
     """
 
-    positions: Array
-    used: Array | None
+    positions: Int[Array, "S D targets"]
+    used: Bool[Array, "S D targets"] | None
 
 
 @jax.tree_util.register_dataclass
@@ -38,15 +38,15 @@ class Routes:
     """Where each row leads. The leading axis S is N, or 1 if all steps are alike.
 
     Attributes:
-      entry: `[S, A·X]`, each row's junction j < J, or J + y for a row that always leads to state y. None if every
+      entry: each row's junction j < J, or J + y for a row that always leads to state y. None if every
         row is its own junction.
-      successors: `[S, E, J]`, the state that each outcome leads to from each junction.
+      successors: the state that each outcome leads to from each junction.
       direct: whether any row skips the junctions.
       into_junctions, into_states: the inverses of `entry` and of `successors`, where they are regular enough.
     """
 
-    entry: Array | None
-    successors: Array
+    entry: Int[Array, "S A*X"] | None
+    successors: Int[Array, "S E J"]
     direct: bool = dataclasses.field(default=False, metadata={"static": True})
     into_junctions: Sources | None = None
     into_states: Sources | None = None
@@ -106,29 +106,3 @@ def _group(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     _, firsts, labels = np.unique(packed, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
     return rows[firsts[order]], np.argsort(order)[labels]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ByJunction:
-    """A table `[N, ..., J]` over junctions. Files store `unpack()`, so the grouping of rows is free to change.
-
-    `entry` is that of the `Routes`, with an axis of length 1 for the table's middle axis: `[N or 1, 1, A·X]`.
-    """
-
-    data: Array
-    entry: Array | None
-
-    def unpack(self) -> Array:
-        """The table over rows, `[N, ..., A·X]`, with 0 for a row that ignores the noise."""
-        if self.entry is None:
-            return self.data
-        padded = jnp.concatenate([self.data, jnp.zeros((*self.data.shape[:-1], 1), self.data.dtype)], axis=-1)
-        return jnp.take_along_axis(padded, jnp.minimum(self.entry, self.data.shape[-1]), axis=-1)
-
-    def repack(self, by_row: Array) -> "ByJunction":
-        """The inverse of `unpack`, with 0 for a junction that no row enters."""
-        if self.entry is None:
-            return ByJunction(by_row, None)
-        *leading, _ = jnp.indices(by_row.shape, sparse=True)
-        return ByJunction(jnp.zeros_like(self.data).at[*leading, self.entry].set(by_row, mode="drop"), self.entry)

@@ -1,16 +1,36 @@
 """Small operations on whole pytrees."""
 
-from typing import Any, TypeVar
+import abc
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from metacurl_jax.core.shapes import Flag
+
 Tree = TypeVar("Tree")
 
 
-def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+class Tuned(abc.ABC):
+    """A node whose layout in memory is chosen for speed. Files hold `unpack()`, so that layout is free to change."""
+
+    @abc.abstractmethod
+    def unpack(self) -> Array:
+        """The content, as files hold it."""
+
+    @abc.abstractmethod
+    def repack(self, stored: Array) -> Self:
+        """A node laid out like this one, from what `unpack` gave."""
+
+
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def finite(*trees: Any) -> Flag:
+    """Whether every entry is finite. One sum for each leaf is cheaper than testing the entries."""
+    return jnp.isfinite(jnp.stack([leaf.sum() for leaf in jax.tree.leaves(trees)])).all()
 
 
 def tree_bytes(tree: Any) -> int:

@@ -38,6 +38,8 @@ IDLE = 0
 WAIT, CHARGE = 0, 1
 POWER = 3.6  # kW: a home charger at 230 V and 16 A.
 CONGESTION = 1.75
+# The simulated scenario is a benchmark, so it keeps a weight of its own and does not move with the default.
+_SCENARIO_CONGESTION = 1.6
 # The unit of the loss. It puts the useful rates of mirror descent inside the paper's grid, 1 and below.
 _LOSS_UNIT = 3.0
 _LATE_HOURS = 4
@@ -195,7 +197,8 @@ def scenario(episodes: int, seed: int = 0, *, charger: Charger | None = None) ->
         charger.arrivals(peak=23, need=4, slack=6, rate=0.7),
     ]
     objectives = [
-        charger.objective(day, spread=8.0, usual_load=0.07, congestion=1.6) for day in simulated_prices(episodes, seed)
+        charger.objective(day, spread=8.0, usual_load=0.07, congestion=_SCENARIO_CONGESTION)
+        for day in simulated_prices(episodes, seed)
     ]
     return Scenario(charger.mdp(), abrupt(habits, episodes, changes=3), stack(objectives))
 

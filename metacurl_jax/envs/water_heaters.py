@@ -17,7 +17,7 @@ import numpy as np
 from metacurl_jax import objectives, scenarios
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.operations import occupancy
+from metacurl_jax.policies.operations import occupancy
 
 __all__ = ["HEAT", "REST", "Heater", "scenario"]
 

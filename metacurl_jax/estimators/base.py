@@ -1,15 +1,19 @@
-"""What an estimator is."""
+"""What an estimator is, and how a learner holds one."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
+import jax
 from jax import Array
 
+from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.inputs import as_counts, checked_observed
-from metacurl_jax.core.kernel import Kernel, kernel_of
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import ArrayTree, Counts, Noise
+from metacurl_jax.core.values import Value, content_of, static
 from metacurl_jax.experts import Schedule
+from metacurl_jax.pool import Kernel, kernel_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,23 +29,26 @@ class Tracker:
 
     mdp: MDP
     init: Callable[[Array], Any]
-    absorb: Callable[[Any, Array], Any]
-    estimate: Callable[[Any], Array]
+    absorb: Callable[[Any, Counts], Any]
+    estimate: Callable[[Any], Noise]
     _shortcut: Callable[[Any], Kernel] | None = None
 
     def update(self, state: Any, observed: Any) -> Any:
         """Absorb one episode's indices `[N]` or counts `[N,E]`. Under `jit`, an invalid episode counts nothing."""
         return self.absorb(state, as_counts(self.mdp, checked_observed(self.mdp, observed))[0])
 
-    def _kernel(self, state: Any) -> Kernel:
-        if self._shortcut is not None:
-            return self._shortcut(state)
-        return kernel_of(self.mdp, self.estimate(state).astype(self.mdp.initial.dtype))
+
+class Method(Value):
+    """A built-in estimator's `build`: a value that holds its settings."""
+
+    def __call__(self, mdp: MDP, schedule: Schedule | None) -> Tracker:
+        raise NotImplementedError
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimator:
-    """A way to estimate the noise, not yet tied to an MDP.
+    """A way to estimate the noise, not yet tied to an MDP. It prints, compares, pickles and is a pytree.
 
     Attributes:
       name: names the method and its settings in a saved state.
@@ -57,9 +64,67 @@ class Estimator:
         """The tracker for `mdp`. A learner passes its own restart schedule, if it has one."""
         return self.build(mdp, schedule)
 
+    def __repr__(self) -> str:
+        return self.name if self.name.endswith(")") else f"{self.name}()"
 
-def chosen(estimator: Any, default: Callable[[], Estimator]) -> Estimator:
-    """A learner's `estimator` argument, checked."""
-    if estimator is not None and not isinstance(estimator, Estimator):
-        raise ValueError(f"estimator: got {estimator!r}, expected the result of a call such as estimators.window(20).")
-    return default() if estimator is None else estimator
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Estimator) and content_of(self) == content_of(other)
+
+    def __hash__(self) -> int:
+        return hash(content_of(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.tree_unflatten, self.tree_flatten()[::-1]
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[str, bool]]:
+        build = self.build if isinstance(self.build, Method) else Foreign(self.build)
+        return (build,), (self.name, self.informed)
+
+    @classmethod
+    def tree_unflatten(cls, settings: tuple[str, bool], children: tuple[Any]) -> Self:
+        (name, informed), (build,) = settings, children
+        return cls(name, build.thing if isinstance(build, Foreign) else build, informed)
+
+
+class Estimate(Value):
+    """An estimator and the MDP that a learner uses it on."""
+
+    estimator: Estimator
+    mdp: MDP
+    schedule: Schedule | None = static()
+
+    @classmethod
+    def of(cls, estimator: Any, default: Callable[[], Estimator], mdp: MDP, schedule: Schedule | None = None) -> Self:
+        """From a learner's `estimator` argument, which is checked, and bound at once."""
+        if estimator is not None and not isinstance(estimator, Estimator):
+            expected = "the result of a call such as estimators.window(20)"
+            raise ValueError(f"estimator: got {estimator!r}, expected {expected}.")
+        estimate = cls(default() if estimator is None else estimator, mdp, schedule)
+        vars(estimate)["_bound"] = estimate._tracker
+        return estimate
+
+    @property
+    def _tracker(self) -> Tracker:
+        # A copy that has been through `jit` binds again each time: what it made in one trace would leak into the next.
+        return vars(self).get("_bound") or self.estimator.bind(self.mdp, self.schedule)
+
+    @property
+    def informed(self) -> bool:
+        return self.estimator.informed
+
+    def init(self, key: Array) -> ArrayTree:
+        return self._tracker.init(key)
+
+    def absorb(self, state: ArrayTree, counts: Counts) -> ArrayTree:
+        return self._tracker.absorb(state, counts)
+
+    def noise(self, state: ArrayTree) -> Noise:
+        return self._tracker.estimate(state)
+
+    def kernel(self, state: ArrayTree) -> Kernel:
+        if (shortcut := self._tracker._shortcut) is not None:
+            return shortcut(state)
+        return kernel_of(self.mdp, self.noise(state).astype(self.mdp.initial.dtype))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (self.estimator, None, self.mdp, self.schedule)

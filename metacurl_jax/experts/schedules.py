@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
 from metacurl_jax.core.checks import check_count
 
@@ -31,8 +32,8 @@ class Schedule:
     def slots(self) -> int:
         return self.episodes if self.pool == "full" else 1 + (self.episodes - 1).bit_length()
 
-    def starting(self, episode: Any) -> Array:
-        """The mask `[slots]` of the slot that starts afresh at `episode`, counted from 0."""
+    def starting(self, episode: Any) -> Bool[Array, " slots"]:
+        """The mask of the slot that starts afresh at `episode`, counted from 0."""
         episode = jnp.asarray(episode, jnp.int32)
         if self.pool == "full":
             slot = 1 + (episode - 1) % max(self.slots - 1, 1)

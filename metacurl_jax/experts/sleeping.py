@@ -5,17 +5,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 ASLEEP = -1e30
 """The log-weight of an empty slot. Its weight is exactly 0, yet arithmetic on it stays finite."""
 
 
-def weights(log_weights: Any, awake: Any = True) -> Array:
+def weights(log_weights: Any, awake: Any = True) -> Float[Array, "... K"]:
     """The probabilities `[K]` with which to mix the experts that are `awake`. The others get 0."""
     return jax.nn.softmax(jnp.where(awake, log_weights, 2 * ASLEEP))
 
 
-def reweight(log_weights: Any, losses: Any, eta: Any, awake: Any = True, own_loss: Any = None) -> Array:
+def reweight(log_weights: Any, losses: Any, eta: Any, awake: Any = True, own_loss: Any = None) -> Float[Array, "... K"]:
     """v' ∝ v · exp(-eta · loss), in logs and normalised.
 
     An expert that is not `awake` is charged `own_loss`, the loss of the mixture: the reduction of the paper's
@@ -27,7 +28,7 @@ def reweight(log_weights: Any, losses: Any, eta: Any, awake: Any = True, own_los
     return jax.nn.log_softmax(log_weights - eta * jnp.where(awake, losses - own_loss, 0))
 
 
-def admit(log_weights: Any, newcomers: Any, share: Any) -> Array:
+def admit(log_weights: Any, newcomers: Any, share: Any) -> Float[Array, "... K"]:
     """Give the slots in the mask `newcomers` a total weight of `share`, and the others the rest in proportion.
 
     A slot's former weight is dropped. With no newcomer nothing changes, and with nobody else they take all.

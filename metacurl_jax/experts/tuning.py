@@ -5,75 +5,77 @@ seek the best one. The others use the losses' linearisation at the mixture, and 
 An outer layer weighs the rules by the losses of their blends.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from metacurl_jax.core.shapes import ByExpert, Experts, Scalar
 from metacurl_jax.experts.sleeping import reweight, weights
 
-# In units of one over the experts' typical regret in an episode.
-_ON_LOSSES, _ON_SLOPES = (0.03, 0.15, 0.7, 4.0, 30.0), (0.01, 0.07, 0.5)
 # The episodes over which typical regrets are averaged.
 _MEMORY = 200
 # In resolutions: a larger regret is an outlier, which would otherwise freeze the weights for many episodes.
 _LARGEST = 3000
+# The most that one episode moves a log-weight within a rule. At an abrupt change the best expert is often the most
+# wrong, for that episode only.
+_LONGEST_STEP = 2
+# At episode t these shares over t + the delay are spread evenly, so that an expert, or a rule, can come back. They fall
+# as 1/t, so their total cost is logarithmic. The rules get more, since which one is best changes with the regime.
+_INNER_SHARE, _OUTER_SHARE, _SHARE_DELAY = 0.05, 0.3, 10
 
 
 class Tuning(NamedTuple):
-    """Log-weights `inner` `[R,K]` and `outer` `[R]`, and the running sizes of the regrets that set their rates."""
+    """The log-weights of K experts in each of R rules, those of the rules, and the sizes that set their rates."""
 
-    inner: Array
-    outer: Array
-    spread: Array
-    variance: Array
-
-
-def init(prior: Array) -> Tuning:
-    """Every rule starts from the probabilities `prior`, `[K]`."""
-    zeros = jnp.zeros(len(_ON_LOSSES + _ON_SLOPES), prior.dtype)
-    return Tuning(zeros[:, None] + jnp.log(prior), zeros, zeros, zeros[0])
+    inner: Float[Array, "R K"]
+    outer: Float[Array, " R"]
+    spread: Float[Array, " R"]
+    variance: Scalar
 
 
-def shares(state: Tuning, awake: Array) -> Array:
-    """The weights `[K]` to mix the experts with."""
-    return jnp.sum(weights(state.outer)[:, None] * weights(state.inner, awake), axis=0)
+class Regrets(NamedTuple):
+    """Losses less that of the mixture played: each expert's, the same for the linearised loss, and any blends'."""
+
+    of_experts: ByExpert
+    of_slopes: ByExpert
+    of_blends: Callable[[Float[Array, "R K"]], Float[Array, " R"]]
 
 
-def update(
-    state: Tuning,
-    regrets: Array,
-    slopes: Array,
-    regrets_of: Callable[[Array], Array],
-    awake: Array,
-    count: Array,
-    resolution: Array,
-) -> Tuning:
-    """Learn from the `count`-th episode.
+@dataclasses.dataclass(frozen=True)
+class SelfTuning:
+    """The rates of the rules of each sort, in units of one over the experts' typical regret in an episode."""
 
-    Args:
-      state: as it was during the episode.
-      regrets: `[K]`, each expert's loss less the mixture's.
-      slopes: `[K]`, the same for the linearised loss.
-      regrets_of: gives the same `[R]` for blends `[R,K]`.
-      awake: `[K]`.
-      count: from 1.
-      resolution: a difference of losses too small to matter; positive.
-    """
-    rates = jnp.asarray(_ON_LOSSES + _ON_SLOPES, regrets.dtype)
-    seen = jnp.where(awake, jnp.where((np.arange(len(rates)) < len(_ON_LOSSES))[:, None], regrets, slopes), 0)
-    seen = jnp.clip(seen, -_LARGEST * resolution, _LARGEST * resolution)
-    spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, _MEMORY)
-    by_rule, outer = regrets_of(weights(state.inner, awake)), weights(state.outer)
-    by_rule = jnp.clip(by_rule - jnp.sum(outer * by_rule), -_LARGEST * resolution, _LARGEST * resolution)
-    variance = state.variance * (1 - 1 / _MEMORY) + jnp.sum(outer * by_rule**2)
+    on_losses: tuple[float, ...] = (0.03, 0.15, 0.7, 4.0, 30.0)
+    on_slopes: tuple[float, ...] = (0.01, 0.07, 0.5)
 
-    # One episode's say is bounded. At an abrupt change the best expert is often the most wrong, for that episode only.
-    inner = reweight(state.inner, 2 * jnp.tanh(seen * (rates / spread)[:, None] / 2), 1, awake)
-    outer = reweight(state.outer, jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)), 1)
-    return Tuning(_share(inner, 0.05 / (count + 10)), _share(outer, 0.3 / (count + 10)), spread, variance)
+    def init(self, prior: ByExpert) -> Tuning:
+        """Every rule starts from weights in proportion to `prior`."""
+        zeros = jnp.zeros(len(self.on_losses + self.on_slopes), prior.dtype)
+        return Tuning(zeros[:, None] + jnp.log(prior), zeros, zeros, zeros[0])
+
+    def shares(self, state: Tuning, awake: Experts) -> ByExpert:
+        """The weights to mix the experts with."""
+        return jnp.sum(weights(state.outer)[:, None] * weights(state.inner, awake), axis=0)
+
+    def update(self, state: Tuning, regrets: Regrets, awake: Experts, count: Scalar, resolution: Scalar) -> Tuning:
+        """Learn from the `count`-th episode. `resolution` is a difference of losses too small to matter; positive."""
+        rates, largest = jnp.asarray(self.on_losses + self.on_slopes, resolution.dtype), _LARGEST * resolution
+        on_losses = (np.arange(len(rates)) < len(self.on_losses))[:, None]
+        seen = jnp.where(awake, jnp.where(on_losses, regrets.of_experts, regrets.of_slopes), 0).clip(-largest, largest)
+        spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, _MEMORY)
+        steps = _LONGEST_STEP * jnp.tanh(seen * (rates / spread)[:, None] / _LONGEST_STEP)
+        inner = _share(reweight(state.inner, steps, 1, awake), _INNER_SHARE / (count + _SHARE_DELAY))
+
+        by_rule, trust = regrets.of_blends(weights(state.inner, awake)), weights(state.outer)
+        by_rule = jnp.clip(by_rule - jnp.sum(trust * by_rule), -largest, largest)
+        variance = state.variance * (1 - 1 / _MEMORY) + jnp.sum(trust * by_rule**2)
+        outer = reweight(state.outer, jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)), 1)
+        return Tuning(inner, _share(outer, _OUTER_SHARE / (count + _SHARE_DELAY)), spread, variance)
 
 
 def _share(log_weights: Array, share: Array) -> Array:

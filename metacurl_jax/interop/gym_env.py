@@ -9,10 +9,10 @@ import numpy as np
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.operations import occupancy
 from metacurl_jax.objectives import Objective, custom, linear
+from metacurl_jax.policies.operations import occupancy
+from metacurl_jax.runs.stacks import at_episode
 from metacurl_jax.scenarios import Scenario
-from metacurl_jax.stacks import at_episode
 
 _gradient = jax.jit(jax.grad(Objective.__call__, argnums=1))
 

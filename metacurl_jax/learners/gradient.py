@@ -1,20 +1,26 @@
 """Any optax optimiser as a learner, acting on the logits of the policy."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
-from metacurl_jax.core import sweeps
-from metacurl_jax.core.kernel import Kernel
-from metacurl_jax.core.lanes import flip, lane_values
+from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Scalar
+from metacurl_jax.core.trees import finite
 from metacurl_jax.estimators import Estimator, empirical
-from metacurl_jax.estimators.base import chosen
-from metacurl_jax.learners.protocol import Episode, Info, Learner, finite, solo_info
-from metacurl_jax.learners.solo import solo_learner
+from metacurl_jax.estimators.base import Estimate
+from metacurl_jax.learners.episode import Episode, Info, solo_info
+from metacurl_jax.learners.learner import Learner
+from metacurl_jax.learners.solo import Evidence, Rule, solo_learner
+from metacurl_jax.pool import Table, single
+
+# Adam's square root has no derivative at 0, which is the gradient at an unreachable state. This stands in for it.
+_NEARLY_ZERO = 1e-15
 
 
 def policy_gradient(
@@ -26,36 +32,37 @@ def policy_gradient(
     """
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer: got {type(optimizer).__name__}, expected one such as optax.adam(0.1).")
-    optimizer = optax.with_extra_args_support(optimizer)
+    rule = _Gradient(Foreign(optax.with_extra_args_support(optimizer)))
+    return solo_learner("policy_gradient", rule, Estimate.of(estimator, empirical, mdp), {}, optimizer=rule.optimizer)
 
-    def policy_of(logits: Array) -> Array:
-        return flip(jax.nn.softmax(logits, where=jnp.broadcast_to(mdp.allowed, logits.shape)))
 
-    def first(uniform: Array) -> dict[str, Any]:
-        logits = jnp.zeros(mdp.shape, uniform.dtype)
-        strong = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(logits))
-        return {"logits": logits, "optimizer": strong}
+class Logits(NamedTuple):
+    logits: Float[Array, "N X A"]
+    optimizer: optax.OptState
 
-    def improve(iterate: Any, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
-        def loss(logits: Array) -> Array:
-            return lane_values(mdp, episode.objective, sweeps.forward(episode.mdp, updated, policy_of(logits)))[0]
 
-        value, gradient = jax.value_and_grad(loss)(iterate["logits"])
-        change, inner = optimizer.update(
-            _smooth_at_zero(gradient),
-            iterate["optimizer"],
-            iterate["logits"],
-            value=value,
-            grad=gradient,
-            value_fn=loss,
+class _Gradient(Rule[Logits]):
+    optimizer: Foreign[optax.GradientTransformationExtraArgs]
+
+    def first(self, mdp: MDP) -> Logits:
+        logits = jnp.zeros(mdp.shape, mdp.initial.dtype)
+        strong = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), self.optimizer.thing.init(logits))
+        return Logits(logits, strong)
+
+    def improve(self, iterate: Logits, episode: Episode, evidence: Evidence) -> tuple[Table, Logits, Info]:
+        mdp = episode.mdp
+
+        def policy_of(logits: Array) -> Table:
+            return Table.of(jax.nn.softmax(logits, where=jnp.broadcast_to(mdp.allowed, logits.shape)))
+
+        def loss(logits: Array) -> Scalar:
+            return single.value(mdp, episode.objective, single.occupancy(mdp, evidence.updated, policy_of(logits)))
+
+        value, gradient = jax.value_and_grad(loss)(iterate.logits)
+        nudged = gradient + jnp.where(jnp.abs(gradient) < _NEARLY_ZERO / 10, _NEARLY_ZERO, 0).astype(gradient.dtype)
+        change, inner = self.optimizer.thing.update(
+            nudged, iterate.optimizer, iterate.logits, value=value, grad=gradient, value_fn=loss
         )
-        stepped = {"logits": iterate["logits"] + change, "optimizer": inner}
+        stepped = Logits(iterate.logits + change, inner)
         stepped = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), stepped, iterate)
-        return policy_of(stepped["logits"]), stepped, solo_info(value, age, 0, finite(gradient))
-
-    return solo_learner(mdp, {"learner": "policy_gradient"}, chosen(estimator, empirical), first, improve)
-
-
-def _smooth_at_zero(gradient: Array) -> Array:
-    """Replace the exact zeros of unreachable states, where Adam's square root has no derivative, by 1e-15."""
-    return gradient + jnp.where(jnp.abs(gradient) < 1e-16, 1e-15, 0).astype(gradient.dtype)
+        return policy_of(stepped.logits), stepped, solo_info(value, evidence.age, 0, finite(gradient))

@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from metacurl_jax.core import checks, sweeps
-from metacurl_jax.core.kernel import Kernel
-from metacurl_jax.core.lanes import lane_gradients
+from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Scalar
+from metacurl_jax.core.trees import finite
+from metacurl_jax.core.values import static
 from metacurl_jax.estimators import Estimator, empirical
-from metacurl_jax.estimators.base import chosen
-from metacurl_jax.learners.protocol import Episode, Info, Learner, finite, solo_info
-from metacurl_jax.learners.solo import solo_learner
-from metacurl_jax.objectives import Objective
+from metacurl_jax.estimators.base import Estimate
+from metacurl_jax.learners.episode import Episode, Info, solo_info
+from metacurl_jax.learners.learner import Learner
+from metacurl_jax.learners.solo import Evidence, Rule, solo_learner
+from metacurl_jax.pool import Table, single
 
 
 def greedy_md_curl(mdp: MDP, rate: Any, *, estimator: Estimator | None = None, restarts: Any = None) -> Learner:
@@ -28,30 +27,22 @@ def greedy_md_curl(mdp: MDP, rate: Any, *, estimator: Estimator | None = None, r
       estimator: by default `estimators.empirical()`. `estimators.window(w)` gives the windowed variant.
       restarts: a period, or the episodes (counted from 0) at which to forget everything.
     """
-    rate = checks.check_scalar("rate", rate)
-    estimator = chosen(estimator, empirical)
-
-    def improve(policy: Array, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
-        rates, ages = jnp.full(1, rate, policy.dtype), age[None]
-        blind = None if estimator.informed else ages == 1
-        policy, losses = expert_update(episode.mdp, episode.objective, policy, held, updated, rates, ages, blind)
-        return policy, policy, solo_info(losses[0], age, rate, finite(losses))
-
-    settings = {"learner": "greedy_md_curl", "rate": checks.describe(rate)}
-    return solo_learner(mdp, settings, estimator, lambda uniform: uniform, improve, restarts=restarts)
+    rate = checks.on_device(checks.check_scalar("rate", rate), mdp.initial.dtype)
+    estimate = Estimate.of(estimator, empirical, mdp)
+    rule, stored = _Greedy(rate, estimate.informed), {"rate": checks.describe(rate)}
+    return solo_learner("greedy_md_curl", rule, estimate, stored, restarts, rate=rate)
 
 
-def expert_update(
-    mdp: MDP,
-    objective: Objective,
-    policy: Array,
-    held: Kernel,
-    updated: Kernel,
-    rates: Array,
-    ages: Array,
-    blind: Array | None,
-) -> tuple[Array, Array]:
-    """A forward pass, a gradient and a mirror step for each lane: the new policies, and the losses."""
-    losses, cost = lane_gradients(mdp, objective, sweeps.forward(mdp, held, policy, blind))
-    policy = sweeps.smoothed_mirror(mdp, updated, policy, cost, rates, 1 / ages.astype(policy.dtype))
-    return policy, losses
+class _Greedy(Rule[Table]):
+    rate: Scalar
+    informed: bool = static()
+
+    def first(self, mdp: MDP) -> Table:
+        return single.uniform(mdp)
+
+    def improve(self, iterate: Table, episode: Episode, evidence: Evidence) -> tuple[Table, Table, Info]:
+        mdp, (age, held, updated) = episode.mdp, evidence
+        held = held if self.informed else held.uniform_where(age == 1)
+        loss, gradient = single.value_and_gradient(mdp, episode.objective, single.occupancy(mdp, held, iterate))
+        policy = single.mirror_step(mdp, updated, iterate, gradient, self.rate, 1 / age.astype(iterate.dtype))
+        return policy, policy, solo_info(loss, age, self.rate, finite(loss))

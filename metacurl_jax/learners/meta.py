@@ -1,45 +1,100 @@
 """MetaCURL as the paper gives it (its Algorithm 1)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from metacurl_jax.core import checks, sweeps
-from metacurl_jax.core.lanes import Blocking, Packed, lane_values
+from metacurl_jax.core import checks
+from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.mdp import MDP, for_pools
+from metacurl_jax.core.shapes import ArrayTree, ByExpert, Noise, Policies, Scalar, StateLaws
+from metacurl_jax.core.trees import finite
+from metacurl_jax.core.values import static
 from metacurl_jax.estimators import Estimator, paper
-from metacurl_jax.estimators.base import chosen
+from metacurl_jax.estimators.base import Estimate
 from metacurl_jax.experts import ASLEEP, Schedule, admit, reweight
-from metacurl_jax.learners import mixing
+from metacurl_jax.learners.black_boxes import Ages, AnyBoxes, BlackBoxes, GreedyBoxes, as_factory
 from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
-from metacurl_jax.learners.pools import generic_pool, greedy_pool
-from metacurl_jax.learners.protocol import Episode, Info, Learner, assemble, finite
-from metacurl_jax.objectives import Objective
+from metacurl_jax.learners.episode import Episode, Info, Memory, Outlook, Pooled
+from metacurl_jax.learners.learner import Learner
+from metacurl_jax.learners.shell import assemble
+from metacurl_jax.pool import Pool, Table, single
 
 
-class Meta(NamedTuple):
-    """Expert k has start time k // |Λ| and rate k % |Λ|.
+class Meta(NamedTuple, Generic[Memory]):
+    """All that is carried into an episode.
 
     Attributes:
-      pool: what the experts remember beside their policies.
-      policies: each expert's, for the coming episode.
-      laws: the state laws that those give under the shared estimate, kept from mixing for scoring.
-      mixed_laws: `[N,X]`, those of the mixture.
-      log_weights: `[K]`.
-      ages: `[S]`, each start time's episodes, the coming one included; 0 for an empty slot.
+      boxes: what the black boxes remember beside their policies.
+      experts: those policies, with their state laws under the shared estimate.
+      mixed_laws: the state laws of their mixture.
+      ages: each start time's episodes, the coming one included; 0 for an empty slot.
     """
 
-    pool: Any
-    policies: Packed
-    laws: Packed
-    mixed_laws: Array
-    log_weights: Array
-    ages: Array
-    estimator: Any
+    boxes: Memory
+    experts: Pool
+    mixed_laws: StateLaws
+    log_weights: ByExpert
+    ages: Ages
+    estimator: ArrayTree
+
+
+class MetaCURL(Pooled[Meta[Memory]]):
+    """The comments give the lines of Algorithm 1. The caller plays the policy, which is lines 9 to 15."""
+
+    boxes: BlackBoxes[Memory]
+    eta: Scalar
+    estimate: Estimate
+    schedule: Schedule = static()
+
+    def start(self, key: Array, first: Outlook) -> tuple[Table, Meta[Memory]]:
+        boxes_key, estimator_key = jax.random.split(key)
+        # 2. With no data, the estimate is uniform over the states.
+        seen = self.estimate.init(estimator_key)
+        kernel = (
+            self.estimate.kernel(seen) if self.estimate.informed else self.estimate.kernel(seen).uniform_where(True)
+        )
+        # 4, 5. The first instances take all the weight, and give their policies.
+        starting = self.schedule.starting(0)
+        log_weights = admit(jnp.full_like(self.boxes.rates, ASLEEP), self.boxes.by_expert(starting), 1.0)
+        memory, experts = self.boxes.start(boxes_key, first)
+        # 6 to 8.
+        experts, mixture = experts.mix(first.mdp, kernel, jnp.exp(log_weights))
+        return mixture.policy, Meta(memory, experts, mixture.laws, log_weights, starting.astype(jnp.int32), seen)
+
+    def step(self, old: Meta[Memory], episode: Episode) -> tuple[Table, Meta[Memory], Info]:
+        mdp, objective = episode.mdp, episode.objective
+        # 16. The experts' losses and the learner's own, under the estimate that they were mixed with.
+        losses = old.experts.evaluate(mdp, objective).losses()
+        loss = single.value(mdp, objective, single.joint(mdp, old.mixed_laws, episode.played))
+        # 17. Exponential weights.
+        log_weights = reweight(old.log_weights, losses, self.eta, own_loss=loss)
+        # 18. The estimate absorbs the episode's noise.
+        seen = self.estimate.absorb(old.estimator, episode.counts)
+
+        # 3. On to the next episode, which the paper counts from 1.
+        t = episode.number + 2
+        # 4. An instance starts at each rate, and together they get a weight of 1/t.
+        starting = self.schedule.starting(t - 1)
+        log_weights = admit(log_weights, self.boxes.by_expert(starting), 1 / t.astype(log_weights.dtype))
+        ages = jnp.where(starting, 1, old.ages + (old.ages > 0))
+        # 5. Every instance gives its policy.
+        memory, experts = self.boxes.advance(old.boxes, old.experts, episode, old.ages, starting | (old.ages == 0))
+        # 6 to 8. Their occupancies under the estimate, the weighted sum of those, and the policy that gives it.
+        experts, mixture = experts.mix(episode.upcoming.mdp, self.estimate.kernel(seen), jnp.exp(log_weights))
+
+        info = Info(loss, jnp.exp(old.log_weights), self.boxes.by_expert(old.ages), self.boxes.rates, ~finite(losses))
+        return mixture.policy, Meta(memory, experts, mixture.laws, log_weights, ages, seen), info
+
+    def noise(self, memory: Meta[Memory]) -> Noise:
+        return self.estimate.noise(memory.estimator)
+
+    def experts(self, memory: Meta[Memory]) -> Policies:
+        return memory.experts.policies()
 
 
 def metacurl(
@@ -78,66 +133,27 @@ def metacurl(
     width = checks.check_scalar("loss_range", mdp.horizon if loss_range is None else loss_range, positive=True)
     if eta is None:
         eta = math.sqrt(8 * math.log(schedule.episodes * len(grid)) / schedule.episodes) / width
-    eta = checks.on_device(checks.check_scalar("eta", eta), dtype)
-    grid = checks.on_device(grid, dtype)
-    estimator = chosen(estimator, paper)
-    pooled = for_pools(mdp)
-    tracker = estimator.bind(pooled, schedule)
-    blocking = Blocking.choose(mdp, schedule.slots * len(grid))
-    shape = (grid, schedule.slots, blocking)
-    # Counts per step cannot describe noise that depends on the state, so experts are given such a kernel.
-    given = tracker._kernel(()) if estimator.informed and tracker.estimate(()).ndim == 4 else None
-    experts = greedy_pool(pooled, *shape, given) if base is None else generic_pool(mdp, *shape, base)
-
-    def mix(mdp: MDP, policies: Packed, log_weights: Array, estimate: Any, blind: bool) -> tuple[Array, Packed, Array]:
-        kernel, blinded = tracker._kernel(estimate), jnp.ones(blocking.lanes, bool) if blind else None
-
-        def add(mass: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-            laws, mixed = sweeps.laws_and_mixture(mdp, kernel, *block, blinded)
-            return mass + mixed, laws
-
-        nothing = jnp.zeros((mdp.horizon, mdp.num_actions, mdp.num_states), dtype)
-        mass, laws = lax.scan(add, nothing, (policies.data, blocking.split(jnp.exp(log_weights), fill=0)))
-        policy, mixed_laws = mixing.mixture_policy(mdp, mass)
-        return policy, Packed(laws, blocking, 2), mixed_laws
-
-    def start(key: Array, mdp: MDP, forecast: Objective | None) -> tuple[Array, Meta]:
-        pool_key, estimator_key = jax.random.split(key)
-        (memory, policies), estimate = experts.start(pool_key, mdp, forecast), tracker.init(estimator_key)
-        starting = schedule.starting(0)
-        log_weights = admit(jnp.full(blocking.count, ASLEEP, dtype), jnp.repeat(starting, len(grid)), 1.0)
-        policy, laws, mixed_laws = mix(mdp, policies, log_weights, estimate, blind=not estimator.informed)
-        return policy, Meta(memory, policies, laws, mixed_laws, log_weights, starting.astype(jnp.int32), estimate)
-
-    def step(old: Meta, episode: Episode) -> tuple[Array, Meta, Info]:
-        losses = mixing.score(episode.mdp, episode.objective, old.policies, old.laws)
-        loss = lane_values(mdp, episode.objective, sweeps.joint(episode.mdp, old.mixed_laws, episode.played))[0]
-        starting = schedule.starting(episode.number + 1)
-        log_weights = reweight(old.log_weights, losses, eta, own_loss=loss)
-        log_weights = admit(log_weights, jnp.repeat(starting, len(grid)), 1 / (episode.number + 2).astype(dtype))
-
-        memory, policies, sound = experts.advance(old.pool, old.policies, episode, old.ages, starting | (old.ages == 0))
-        ages = jnp.where(starting, 1, old.ages + (old.ages > 0))
-        estimate = tracker.absorb(old.estimator, episode.counts)
-        policy, laws, mixed_laws = mix(episode.upcoming, policies, log_weights, estimate, blind=False)
-        by_expert = jnp.exp(old.log_weights), jnp.repeat(old.ages, len(grid)), jnp.tile(grid, schedule.slots)
-        info = Info(loss, *by_expert, ~(sound & finite(losses)))
-        return policy, Meta(memory, policies, laws, mixed_laws, log_weights, ages, estimate), info
-
-    settings = {
-        "learner": "metacurl",
+    eta, grid = checks.on_device(checks.check_scalar("eta", eta), dtype), checks.on_device(checks.own_copy(grid), dtype)
+    estimate = Estimate.of(estimator, paper, for_pools(mdp), schedule)
+    stored = {
         "episodes": str(schedule.episodes),
         "pool": pool,
         "rates": checks.describe(grid),
         "eta": checks.describe(eta),
-        "estimator": estimator.name,
+        "estimator": estimate.estimator.name,
         "base": "built-in" if base is None else "custom",
     }
-    readers = (
-        lambda memory: tracker.estimate(memory.estimator),
-        lambda memory: mixing.unpack_policies(memory.policies),
-    )
-    return assemble(mdp, settings, start, step, *readers)
+    shown = {"episodes": schedule.episodes, "pool": pool, "rates": grid, "eta": eta, "estimator": estimate.estimator}
+    boxes: BlackBoxes[Any]
+    if base is None:
+        # Counts per step cannot describe noise that depends on the state, so the experts are given such a kernel.
+        given = estimate.kernel(()) if estimate.informed and estimate.noise(()).ndim == 4 else None
+        boxes = GreedyBoxes(estimate.mdp, grid, schedule.slots, given)
+    else:
+        as_factory(base)  # Refuses what cannot serve.
+        shown["base"] = Foreign(base)
+        boxes = AnyBoxes(mdp, grid, schedule.slots, shown["base"])
+    return assemble("metacurl", mdp, MetaCURL(boxes, eta, estimate, schedule), stored, **shown)
 
 
 def _checked_rates(rates: Any, episodes: int) -> Any:

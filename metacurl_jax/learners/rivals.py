@@ -2,22 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
 
 from metacurl_jax import estimators
-from metacurl_jax.core import checks, sweeps
-from metacurl_jax.core.kernel import Kernel
-from metacurl_jax.core.lanes import flip
+from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Scalar
+from metacurl_jax.core.trees import finite
+from metacurl_jax.core.values import static
 from metacurl_jax.estimators import Estimator
-from metacurl_jax.estimators.base import chosen
-from metacurl_jax.learners.protocol import Episode, Info, Learner, finite, solo_info
-from metacurl_jax.learners.solo import solo_learner
-from metacurl_jax.objectives import Objective
-from metacurl_jax.offline import planning
+from metacurl_jax.estimators.base import Estimate
+from metacurl_jax.learners.episode import Episode, Info, Outlook, solo_info
+from metacurl_jax.learners.learner import Learner
+from metacurl_jax.learners.solo import Evidence, Rule, solo_learner
+from metacurl_jax.offline.planning import Plan, blank_plan, improve
 from metacurl_jax.offline.problem import Problem, blend
+from metacurl_jax.pool import Kernel, Table, entrywise, single
 
 
 def replan(mdp: MDP, window: int = 20, *, steps: int = 30, estimator: Estimator | None = None) -> Learner:
@@ -27,19 +27,28 @@ def replan(mdp: MDP, window: int = 20, *, steps: int = 30, estimator: Estimator 
     `estimator` is given. The rate tunes itself, at any scale of the objective.
     """
     steps = checks.check_count("steps", steps)
-    estimator = chosen(estimator, lambda: estimators.window(window))
+    estimate = Estimate.of(estimator, lambda: estimators.window(window), mdp)
+    return solo_learner("replan", _Replan(steps), estimate, {"steps": str(steps)}, steps=steps)
 
-    def prepare(plan: planning.Plan, mdp: MDP, kernel: Kernel, objective: Objective) -> tuple[Array, planning.Plan]:
-        plan, sound = planning.improve(Problem(mdp, kernel, objective), plan, steps)
-        return jnp.where(sound, plan.policy, jnp.nan), plan  # The caller keeps no policy that is not finite.
 
-    def improve(plan: Any, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
-        played = Problem(episode.mdp, held, episode.objective).at(plan.policy)
-        expected = episode.objective if episode.forecast is None else episode.forecast
-        return *prepare(plan, episode.upcoming, updated, expected), solo_info(played.value, age, 0, finite(played.cost))
+class _Replan(Rule[Plan]):
+    steps: int = static()
 
-    settings = {"learner": "replan", "steps": str(steps)}
-    return solo_learner(mdp, settings, estimator, lambda _: planning.blank_plan(mdp), improve, prepare=prepare)
+    def first(self, mdp: MDP) -> Plan:
+        return blank_plan(mdp)
+
+    def prepare(self, iterate: Plan, first: Outlook, kernel: Kernel) -> tuple[Table, Plan] | None:
+        return None if first.forecast is None else self._planned(iterate, Problem(first.mdp, kernel, first.forecast))
+
+    def improve(self, iterate: Plan, episode: Episode, evidence: Evidence) -> tuple[Table, Plan, Info]:
+        played, upcoming = Problem(episode.mdp, evidence.held, episode.objective).at(iterate.policy), episode.upcoming
+        expected = episode.objective if upcoming.forecast is None else upcoming.forecast
+        info = solo_info(played.value, evidence.age, 0, finite(played.cost))
+        return *self._planned(iterate, Problem(upcoming.mdp, evidence.updated, expected)), info
+
+    def _planned(self, plan: Plan, problem: Problem) -> tuple[Table, Plan]:
+        plan, sound = improve(problem, plan, self.steps)
+        return entrywise(jnp.where, sound, plan.policy, jnp.nan), plan  # The caller keeps no policy that is not finite.
 
 
 def online_mirror_descent(mdp: MDP, rate: Any, *, estimator: Estimator | None = None) -> Learner:
@@ -48,16 +57,23 @@ def online_mirror_descent(mdp: MDP, rate: Any, *, estimator: Estimator | None = 
     Unlike those of `mirror_step`, these Q-values are the policy's own, with no regularisation.
     The default estimator is `estimators.empirical()`.
     """
-    rate = checks.check_scalar("rate", rate)
+    rate = checks.on_device(checks.check_scalar("rate", rate), mdp.initial.dtype)
+    estimate, stored = Estimate.of(estimator, estimators.empirical, mdp), {"rate": checks.describe(rate)}
+    return solo_learner("online_mirror_descent", _SummedValues(rate), estimate, stored, rate=rate)
 
-    def improve(logits: Array, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
-        point = Problem(episode.mdp, updated, episode.objective).at(episode.played)
-        logits = logits - rate.astype(logits.dtype) * sweeps.advantages(mdp, updated, point.policy, point.cost)
-        policy = jax.nn.softmax(logits, axis=1, where=jnp.broadcast_to(flip(mdp.allowed), logits.shape))
-        return policy, logits, solo_info(point.value, age, rate, finite(logits))
 
-    settings = {"learner": "online_mirror_descent", "rate": checks.describe(rate)}
-    return solo_learner(mdp, settings, chosen(estimator, estimators.empirical), jnp.zeros_like, improve)
+class _SummedValues(Rule[Table]):
+    rate: Scalar
+
+    def first(self, mdp: MDP) -> Table:
+        return 0 * single.uniform(mdp)
+
+    def improve(self, iterate: Table, episode: Episode, evidence: Evidence) -> tuple[Table, Table, Info]:
+        mdp, kernel = episode.mdp, evidence.updated
+        point = Problem(mdp, kernel, episode.objective).at(episode.played)
+        logits = iterate - self.rate * single.advantages(mdp, kernel, point.policy, point.cost)
+        info = solo_info(point.value, evidence.age, self.rate, finite(logits))
+        return logits.softmax(Table.of(mdp.allowed)), logits, info
 
 
 def frank_wolfe(mdp: MDP, rate: Any = None, *, estimator: Estimator | None = None) -> Learner:
@@ -69,13 +85,22 @@ def frank_wolfe(mdp: MDP, rate: Any = None, *, estimator: Estimator | None = Non
     if rate is not None:
         rate = checks.check_scalar("rate", rate)
         checks.check_entries("rate", rate, lambda v: v <= 1, "a share of at most 1")
+        rate = checks.on_device(rate, mdp.initial.dtype)
+    estimate = Estimate.of(estimator, estimators.empirical, mdp)
+    stored = {"rate": "1/(t+1)" if rate is None else checks.describe(rate)}
+    return solo_learner("frank_wolfe", _FrankWolfe(rate), estimate, stored, rate=rate)
 
-    def improve(_: Any, episode: Episode, age: Array, held: Kernel, updated: Kernel) -> tuple[Array, Any, Info]:
-        point = Problem(episode.mdp, updated, episode.objective).at(episode.played)
-        share = (1 / (age + 1) if rate is None else rate).astype(point.mu.dtype)
-        response, _ = sweeps.best_response(mdp, updated, point.cost)
-        vertex = point._replace(policy=response, mu=sweeps.forward(episode.mdp, updated, response))
-        return blend(point, vertex, share).policy, (), solo_info(point.value, age, share, finite(point.cost))
 
-    settings = {"learner": "frank_wolfe", "rate": "1/(t+1)" if rate is None else checks.describe(rate)}
-    return solo_learner(mdp, settings, chosen(estimator, estimators.empirical), lambda _: (), improve)
+class _FrankWolfe(Rule[tuple[()]]):
+    rate: Scalar | None
+
+    def first(self, mdp: MDP) -> tuple[()]:
+        return ()
+
+    def improve(self, iterate: tuple[()], episode: Episode, evidence: Evidence) -> tuple[Table, tuple[()], Info]:
+        mdp, kernel = episode.mdp, evidence.updated
+        point = Problem(mdp, kernel, episode.objective).at(episode.played)
+        share = (1 / (evidence.age + 1)).astype(point.mu.dtype) if self.rate is None else self.rate
+        response, _ = single.best_response(mdp, kernel, point.cost)
+        vertex = point._replace(policy=response, mu=single.occupancy(mdp, kernel, response))
+        return blend(point, vertex, share).policy, (), solo_info(point.value, evidence.age, share, finite(point.cost))

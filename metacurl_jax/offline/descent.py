@@ -4,61 +4,65 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from metacurl_jax.core import sweeps
-from metacurl_jax.core.lanes import flip
+from metacurl_jax.core.shapes import Count, Scalar
 from metacurl_jax.core.trees import select
 from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
+from metacurl_jax.pool import Table, entrywise, single
 
 # A step may raise the value, as long as it stays below the worst of this many before it.
 _PATIENCE = 8
 
 
 class Outcome(NamedTuple):
-    policy: Array
-    gap: Array
-    tolerance: Array
-    iterations: Array
+    policy: Table
+    gap: Scalar
+    tolerance: Scalar
+    iterations: Count
 
 
 class _Search(NamedTuple):
     point: Point
-    rate: Array
-    recent: Array
+    rate: Scalar
+    recent: Float[Array, " patience"]
     best: Outcome
 
 
-def certify(problem: Problem, point: Point) -> tuple[Array, Array]:
+def certify(problem: Problem, point: Point) -> tuple[Scalar, Table]:
     """An upper bound on value - optimum, and the best response to the gradient that proves it.
 
     By convexity the optimum is at least that of the objective's tangent. The bound is summed from terms that are
     not negative, so it does not lose digits as a difference of values would.
     """
     mdp, kernel, _, temperature = problem
-    mu = problem.chosen(point.mu)
-    response, excess = sweeps.best_response(mdp, kernel, point.cost)
-    gap = jnp.sum(mu * excess)
+    mu = single.chosen(mdp, point.mu)
+    response, excess = single.best_response(mdp, kernel, point.cost)
+    gap = (mu * excess).sum()
     if temperature is None:
         return gap, response
-    log_policy, warm = safe_log(point.policy), temperature > 0
-    log_soft = sweeps.soft_response(mdp, kernel, point.cost / jnp.where(warm, temperature, 1) - log_policy)
-    soft = jnp.where(flip(mdp.allowed), jnp.exp(log_soft), 0)
-    ratio = log_soft - log_policy
-    near = point.policy * (jnp.expm1(jnp.minimum(ratio, 1)) - ratio)
-    divergence = jnp.where((ratio < 1) & (point.policy > 0), near, soft - point.policy * (1 + ratio))
-    soft_gap = temperature * jnp.sum(mu.sum(1, keepdims=True) * jnp.maximum(divergence, 0))
-    return jnp.where(warm, soft_gap, gap), jnp.where(warm, soft, response)
+    warm = temperature > 0
+    log_soft = single.soft_response(mdp, kernel, point.cost / jnp.where(warm, temperature, 1) - safe_log(point.policy))
+    soft = entrywise(jnp.where, Table.of(mdp.allowed), entrywise(jnp.exp, log_soft), 0)
+    divergence = entrywise(_divergence, point.policy, soft, log_soft - safe_log(point.policy))
+    return select(warm, (temperature * (mu.by_state() * divergence).sum(), soft), (gap, response))
 
 
-def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max_iter: Any) -> Outcome:
+def _divergence(chance: Array, other: Array, log_ratio: Array) -> Array:
+    """chance·log(chance / other) - chance + other, which keeps its digits where the two are close."""
+    near = chance * (jnp.expm1(jnp.minimum(log_ratio, 1)) - log_ratio)
+    return jnp.maximum(jnp.where((log_ratio < 1) & (chance > 0), near, other - chance * (1 + log_ratio)), 0)
+
+
+def minimise(problem: Problem, start: Table | None, tolerance: Scalar | None, max_iter: Any) -> Outcome:
     """The policy with the least gap among those visited."""
     dtype = problem.kernel.probabilities.dtype
     precision = jnp.finfo(dtype)
     floor = float(precision.eps) * 1e-5  # No action dies for good, and no gap feels the difference.
-    uniform = flip(problem.mdp.uniform_policy()).astype(dtype)
+    uniform = Table.of(problem.mdp.uniform_policy().astype(dtype))
     point = problem.at(uniform)
     gap, response = certify(problem, point)
-    size = jnp.sum(point.mu * jnp.abs(point.cost))
+    size = (point.mu * abs(point.cost)).sum()
     if tolerance is None:
         # The gap is linear in the error of the policy at temperature 0, and quadratic above it.
         tolerance = jnp.maximum(1e-5 * gap, 8 * precision.eps * size)
@@ -68,9 +72,9 @@ def minimise(problem: Problem, start: Array | None, tolerance: Array | None, max
 
     def better(best: Outcome, point: Point) -> Outcome:
         gap, response = certify(problem, point)
-        policy = jnp.where(point.mu.sum(1, keepdims=True) > 0, point.policy, response)
+        policy = entrywise(jnp.where, point.mu.by_state() > 0, point.policy, response)
         improves = (gap < best.gap) & jnp.isfinite(point.value)
-        return best._replace(policy=jnp.where(improves, policy, best.policy), gap=jnp.where(improves, gap, best.gap))
+        return best._replace(policy=select(improves, policy, best.policy), gap=jnp.where(improves, gap, best.gap))
 
     # The best response to the first gradient solves a linear objective exactly.
     valid = jnp.isfinite(point.value + size)

@@ -9,42 +9,41 @@ divided by an occupancy.
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from metacurl_jax.core import sweeps
-from metacurl_jax.core.lanes import lane_gradients
 from metacurl_jax.offline.problem import Problem
+from metacurl_jax.pool import Table, entrywise, single
 
 _MOST_ITERATIONS = 10_000
 
 
 @jax.custom_jvp
-def as_optimum(problem: Problem, policy: Array) -> Array:
+def as_optimum(problem: Problem, policy: Table) -> Table:
     """Return `policy`, the optimum of `problem`, with the derivative that it has as such."""
     return policy
 
 
 @as_optimum.defjvp
-def _as_optimum_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
+def _as_optimum_jvp(primals: tuple[Problem, Table], tangents: tuple[Problem, Table]) -> tuple[Table, Table]:
     problem, policy = primals[0], as_optimum(*primals)
     assert problem.temperature is not None
     warm = problem.temperature > 0
     temperature = jnp.where(warm, problem.temperature, 1)
 
-    def residual(problem: Problem) -> Array:
-        return sweeps.advantages(problem.mdp, problem.kernel, policy, problem.at(policy).cost)
+    def residual(problem: Problem) -> Table:
+        return single.advantages(problem.mdp, problem.kernel, policy, problem.at(policy).cost)
 
-    def to_advantages(cost: Array) -> Array:
-        return sweeps.advantages(problem.mdp, problem.kernel, policy, cost)
+    def to_advantages(cost: Table) -> Table:
+        return single.advantages(problem.mdp, problem.kernel, policy, cost)
 
-    mu = sweeps.forward(problem.mdp, problem.kernel, policy)
-    mass = problem.chosen(mu)
-    root = jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1)), 0)
-    _, hessian = jax.linearize(lambda mu: lane_gradients(problem.mdp, problem.objective, mu)[1], mu)
-    _, from_advantages = jax.vjp(to_advantages, jnp.zeros_like(mu))
+    mu = single.occupancy(problem.mdp, problem.kernel, policy)
+    mass = single.chosen(problem.mdp, mu)
+    root = entrywise(lambda mass: jnp.where(mass > 0, jnp.sqrt(jnp.where(mass > 0, mass, 1)), 0), mass)
+    _, hessian = jax.linearize(lambda mu: single.value_and_gradient(problem.mdp, problem.objective, mu)[1], mu)
+    _, from_advantages = jax.vjp(to_advantages, entrywise(jnp.zeros_like, mu))
 
-    def coupling(z: Array) -> Array:
+    def coupling(z: Table) -> Table:
         return to_advantages(hessian(from_advantages(root * z)[0]))
 
     push = jax.jvp(residual, (problem,), (tangents[0],))[1]
@@ -56,4 +55,4 @@ def _as_optimum_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Arr
         lambda operator, side: cg(operator, side, tol=tolerance, maxiter=_MOST_ITERATIONS)[0],
         symmetric=True,
     )
-    return policy, jnp.where(warm, -policy * (push + coupling(z)) / temperature, 0)
+    return policy, entrywise(jnp.where, warm, -policy * (push + coupling(z)) / temperature, 0)

@@ -10,72 +10,89 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from metacurl_jax.core import sweeps
-from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Flag, Scalar
 from metacurl_jax.core.trees import select
 from metacurl_jax.offline.descent import certify
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
+from metacurl_jax.pool import Table, entrywise, single
 
-FLAT = 1e-15
-"""The scale of an objective that no action affects."""
-
+# The scale of an objective that no action affects. It is not 0, where a square root has no derivative.
+_FLAT = 1e-15
+# The error of a computed advantage, in roundings of the costs.
+_ROUNDINGS = 4
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
 _SMOOTHING = 1e-6
 # The next rate aims at twice the best step. Aiming at the best step itself makes the iteration chaotic.
 _OVERSHOOT = 2.0
+# One chord says little of the next, so a rate changes by at most this factor.
+_MOST_CHANGE = 10
+# Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
+_LOWEST, _HIGHEST = 1e-3, 1e5
 # As shares of the scale: progress too small to steer the rate by, and a duality gap too small to work on.
 _SLACK, _GOOD_ENOUGH = 1.5e-3, 4e-3
+# The slack grows with rate × scale until about here, where a step has gone as far as it can.
+_FULL_REACH = 4
+# The least slack, as a share of the size of the costs: a slope below it is rounding.
+_LEAST_SLACK = 1e-6
+# The size sums |cost|, rounded off within the scale over this so that it differentiates.
+_CORNER = 100
 
 
 class Plan(NamedTuple):
-    """A policy `[N,A,X]`, and the rate at which to go on improving it; 0 if that is not yet known."""
+    """A policy, and the rate at which to go on improving it; 0 if that is not yet known."""
 
-    policy: Array
-    rate: Array
+    policy: Table
+    rate: Scalar
 
 
 def blank_plan(mdp: MDP) -> Plan:
-    return Plan(flip(mdp.uniform_policy()), jnp.zeros((), mdp.initial.dtype))
+    return Plan(single.uniform(mdp), jnp.zeros((), mdp.initial.dtype))
 
 
-def cost_scale(problem: Problem, point: Point) -> Array:
+def cost_scale(problem: Problem, point: Point) -> Scalar:
     """How much the choice of action matters where the agents are: the root of Σ_n E[advantage²] over uniform actions.
 
     It scales with the objective, and is blind to constants and to the number of states.
     """
-    advantages = sweeps.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
-    weights = problem.chosen(point.mu.sum(1, keepdims=True) * flip(problem.mdp.uniform_policy()))
-    rounding = 4 * jnp.finfo(weights.dtype).eps * jnp.sum(point.mu * jnp.abs(point.cost))
-    return jnp.sqrt(jnp.sum(weights * advantages**2) + rounding**2 + FLAT**2)
+    advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
+    weights = single.chosen(problem.mdp, point.mu.by_state() * single.uniform(problem.mdp))
+    rounding = _ROUNDINGS * jnp.finfo(weights.dtype).eps * (point.mu * abs(point.cost)).sum()
+    return jnp.sqrt((weights * advantages**2).sum() + rounding**2 + _FLAT**2)
 
 
-def mean_costs(point: Point) -> Array:
-    """Each step's mean cost `[N,1,1]`. Taking it off changes no decision, and saves digits."""
-    return jnp.sum(point.mu * point.cost, axis=(1, 2), keepdims=True)
+def is_felt(scale: Array) -> Array:
+    """Whether a `cost_scale` is that of an objective which the actions affect."""
+    return scale > 2 * _FLAT
 
 
-def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[Plan, Array]:
+def mean_costs(point: Point) -> Table:
+    """Each step's mean cost. Taking it off changes no decision, and saves digits."""
+    return (point.mu * point.cost).by_step()
+
+
+def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[Plan, Flag]:
     """Up to `rounds` rounds of `steps` steps, until the gap is small: the new plan, and whether all was finite."""
     start = problem.at(plan.policy)
     offset, scale = mean_costs(start), cost_scale(problem, start)
     start = start._replace(cost=start.cost - offset)
-    flat = scale < 2 * FLAT
-    size = jnp.where(flat, 1, scale + jnp.sum(start.mu * jnp.sqrt(start.cost**2 + (scale / 100) ** 2)))
-    lowest, highest = 1e-3 / size, 1e5 / size
+    flat, magnitudes = scale < 2 * _FLAT, entrywise(jnp.sqrt, start.cost**2 + (scale / _CORNER) ** 2)
+    size = jnp.where(flat, 1, scale + (start.mu * magnitudes).sum())
+    lowest, highest = _LOWEST / size, _HIGHEST / size
 
-    def step(carry: tuple[Point, Array], _: None) -> tuple[tuple[Point, Array], None]:
+    def step(carry: tuple[Point, Scalar], _: None) -> tuple[tuple[Point, Scalar], None]:
         point, rate = carry
         trial = problem.mirror(point, rate, _SMOOTHING)
         trial = trial._replace(cost=trial.cost - offset)
         slope, curvature = slope_and_curvature(point, trial)
         reach = rate * scale
-        slack = _SLACK * scale * reach / (1 + reach / 4) + 1e-6 * size
+        slack = _SLACK * scale * reach / (1 + reach / _FULL_REACH) + _LEAST_SLACK * size
         best = (jnp.maximum(slope, 0) + slack) / (jnp.maximum(curvature, 0) + slack)
         point = blend(point, trial, jnp.minimum(best, 1))  # Its gradient is exact for a quadratic.
-        return (point, jnp.clip(rate * jnp.clip(_OVERSHOOT * best, 0.1, 10), lowest, highest)), None
+        change = jnp.clip(_OVERSHOOT * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        return (point, jnp.clip(rate * change, lowest, highest)), None
 
-    def one_round(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+    def one_round(carry: tuple[Point, Scalar, Flag]) -> tuple[Point, Scalar, Flag]:
         (point, rate), _ = lax.scan(step, carry[:2], length=steps)
         if rounds == 1:
             return point, rate, carry[2]

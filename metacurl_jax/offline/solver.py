@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise, checked_policy
-from metacurl_jax.core.kernel import kernel_of
-from metacurl_jax.core.lanes import flip
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.operations import pin
+from metacurl_jax.core.shapes import Count, Flag, Occupancy, Policy, Scalar
 from metacurl_jax.objectives import Objective, custom
 from metacurl_jax.offline.descent import minimise
 from metacurl_jax.offline.implicit import as_optimum
 from metacurl_jax.offline.problem import Problem
+from metacurl_jax.policies.operations import pin
+from metacurl_jax.pool import Table, kernel_of
 
 
 class Solution(NamedTuple):
@@ -30,12 +30,12 @@ class Solution(NamedTuple):
       converged: whether the gap is within the tolerance.
     """
 
-    policy: Array
-    occupancy: Array
-    value: Array
-    gap: Array
-    iterations: Array
-    converged: Array
+    policy: Policy
+    occupancy: Occupancy
+    value: Scalar
+    gap: Scalar
+    iterations: Count
+    converged: Flag
 
 
 def solve(
@@ -101,9 +101,10 @@ def _solve(
 ) -> Solution:
     temperature = None if temperature is None else temperature.astype(noise.dtype)
     problem = Problem(mdp, kernel_of(mdp, noise), objective, temperature)
-    start = None if start is None else flip(start.astype(noise.dtype))
+    start = None if start is None else Table.of(start.astype(noise.dtype))
     # The iterations are not differentiated: `as_optimum` and the envelope theorem supply the derivatives.
     found = lax.stop_gradient(minimise(*lax.stop_gradient((problem, start, tol)), max_iter))
     point = problem.at(found.policy if temperature is None else as_optimum(problem, found.policy))
     converged = found.gap <= found.tolerance
-    return Solution(pin(mdp, flip(point.policy)), flip(point.mu), point.value, found.gap, found.iterations, converged)
+    policy = pin(mdp, point.policy.array())
+    return Solution(policy, point.mu.array(), point.value, found.gap, found.iterations, converged)

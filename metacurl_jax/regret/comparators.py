@@ -11,10 +11,10 @@ from jax import Array, lax
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise_stack, checked_policy
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.operations import occupancy
 from metacurl_jax.objectives import Objective, custom
 from metacurl_jax.offline.solver import solve
-from metacurl_jax.stacks import at_episode, checked_stack
+from metacurl_jax.policies.operations import occupancy
+from metacurl_jax.runs.stacks import at_episode, checked_stack
 
 
 def optimal_losses(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None, max_iter: int = 10_000) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.operations import occupancy
-from metacurl_jax.driver import checked_inputs
-from metacurl_jax.learners.protocol import Learner
+from metacurl_jax.learners.learner import Learner
+from metacurl_jax.policies.operations import occupancy
 from metacurl_jax.regret.comparators import optimal_losses, policy_losses
-from metacurl_jax.stacks import at_episode
+from metacurl_jax.runs.driver import checked_inputs
+from metacurl_jax.runs.stacks import at_episode
 
 
 class Split(NamedTuple):

@@ -1,0 +1,105 @@
+"""Give a rival its best rate and its best view of the noise, in hindsight.
+
+The noise does not depend on what is played, so every estimator's laws can be worked out beforehand. A rival with a
+window of one episode, shown those laws as counts, behaves as if it had that estimator. One program then serves all.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+import metacurl_jax as mc
+
+_LEAST_POWER = -20
+
+
+class Tuned(NamedTuple):
+    """The `loss` `[S,T]` at the `rate` and `window` that are best on the first seed."""
+
+    loss: np.ndarray
+    rate: float | None
+    window: int | None
+
+
+class Views:
+    """What each estimator makes of the observations `[S,T,...]`, as counts `[T,N,E]` after each episode of a seed."""
+
+    def __init__(self, scenario: mc.Scenario, observed: np.ndarray) -> None:
+        outcomes = np.arange(scenario.mdp.num_outcomes)
+        self.scenario, self.seeds = scenario, len(observed)
+        self._counts = (observed[..., None] == outcomes if observed.ndim == 3 else observed).astype(np.float32)
+        tracker = mc.estimators.adaptive().bind(scenario.mdp)
+
+        def absorb(state: Any, counts: Array) -> tuple[Any, Array]:
+            state = tracker.absorb(state, counts)
+            return state, tracker.estimate(state)
+
+        laws = jax.jit(lambda counts: lax.scan(absorb, tracker.init(jax.random.key(0)), counts)[1])
+        self._default = [laws(counts) for counts in self._counts]
+
+    def of(self, seed: int, window: int | None) -> Any:
+        """With no `window`, the view of the estimator of `adaptive_metacurl`."""
+        if window is None:
+            return self._default[seed]
+        totals = self._counts[seed].cumsum(0, dtype=float)
+        totals[window:] -= totals[:-window].copy()
+        return totals.astype(np.float32)
+
+
+class Rival:
+    """`build(mdp, rate, estimator=)`, at rates up to 2^`largest`; or with None, a learner that has no use for one."""
+
+    def __init__(self, views: Views, build: Callable[..., mc.Learner], largest: int | None) -> None:
+        self._views, self._largest = views, largest
+        world, last = views.scenario, mc.estimators.window(1)
+
+        @jax.jit
+        def play(rate: float, objectives: Any, seen: Array, noise: Array) -> Array:
+            return mc.run(build(world.mdp, rate, estimator=last), jax.random.key(0), objectives, seen, noise).loss
+
+        @functools.cache
+        def loss(power: int, window: int | None, seed: int) -> np.ndarray:
+            return np.asarray(play(2.0**power, world.objectives, views.of(seed, window), world.noise))
+
+        self._loss = loss
+
+    def at(self, window: int | None) -> Tuned:
+        """At its best rate for this window; with None, for the default estimator."""
+        power = self._best_power(window)
+        loss = np.stack([self._loss(power, window, seed) for seed in range(self._views.seeds)])
+        return Tuned(loss, None if self._largest is None else 2.0**power, window)
+
+    def at_best_window(self) -> Tuned:
+        """Windows are powers of 2, or all episodes. A coarse scan, then on until neither neighbour is better."""
+        episodes = self._views.scenario.episodes
+        windows = [min(2**power, episodes) for power in range((episodes - 1).bit_length() + 1)]
+
+        def total(place: int) -> float:
+            return self._total(self._best_power(windows[place]), windows[place])
+
+        place = min(range(len(windows) - 1, -1, -3), key=total)
+        while (best := min((p for p in (place, place + 1, place - 1) if 0 <= p < len(windows)), key=total)) != place:
+            place = best
+        return self.at(windows[place])
+
+    def _total(self, power: int, window: int | None) -> float:
+        return float(self._loss(power, window, 0).sum(dtype=float))
+
+    def _best_power(self, window: int | None) -> int:
+        return 0 if self._largest is None else best_power(lambda power: self._total(power, window), self._largest)
+
+
+def best_power(total: Callable[[int], float], largest: int) -> int:
+    """The j up to `largest` with the least `total(j)`: a coarse scan, then on until no j within 2 is better."""
+
+    def best(powers: range) -> int:
+        return min((j for j in powers if _LEAST_POWER <= j <= largest), key=lambda j: (total(j), j))
+
+    power = best(range(-9, 7, 3))
+    while (nearby := best(range(power - 2, power + 3))) != power:
+        power = nearby
+    return power

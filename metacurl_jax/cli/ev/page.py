@@ -1,0 +1,101 @@
+"""The plots and the HTML page of `metacurl ev`."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from metacurl_jax import report
+from metacurl_jax.backtest.results import Results
+from metacurl_jax.backtest.steering import DRAWS, STRATEGIES, TIMER_HOURS
+from metacurl_jax.cli.ev.files import Summary, accounting, strategy_table
+from metacurl_jax.report import Headline, Plot, Section, Table
+from metacurl_jax.report.charging import label_hours
+
+_RECENT_DAYS = 28
+_LABELS = {name: name.replace("_", " ") for name in STRATEGIES}
+
+
+def write_report(
+    out: Path, summary: Summary, results: Results, expected: NDArray[np.float64], lead: str, notes: list[str]
+) -> None:
+    """Write `report.html`, and each plot as a PNG. `expected` [24] is the estimated chance of an arrival."""
+    fleet, learning = _fleet_plots(summary, results), _learning_plots(results, expected)
+    for name, plot in (fleet | learning).items():
+        (out / f"{name}.png").write_bytes(plot.png())
+    header, *rows = strategy_table(summary)
+    method = (
+        "The logged vehicles were replayed under each day's policy, which was fixed before that day"
+        f"{', knowing its prices' if summary['settings']['day_ahead'] else ''}. Drivers are assumed to state their "
+        "departure on plugging in. Ratios are to charging on arrival."
+    )
+    sections = [
+        Section("Strategies", [Table(header, rows, method), *fleet.values()]),
+        Section("What the learner believed", list(learning.values())),
+        Section("The input", [*accounting(summary), *notes]),
+    ]
+    title = f"Charging from {summary['first_day']} to {summary['last_day']}"
+    report.write_page(out / "report.html", title, _headlines(summary), sections, lead=lead)
+
+
+def _headlines(summary: Summary) -> list[Headline]:
+    ours, base = summary["strategies"]["learner"], summary["strategies"]["on_arrival"]
+
+    def against(key: str, digits: int) -> str:
+        change = f" ({ours[key] / base[key] - 1:+.1%})" if base[key] > 0 else ""
+        return f"against {base[key]:,.{digits}f} on arrival{change}"
+
+    return [
+        Headline("Price per MWh", f"{ours['price_per_mwh']:,.2f}", against("price_per_mwh", 2)),
+        Headline("Mean daily peak", f"{ours['mean_daily_peak_kw']:,.1f} kW", against("mean_daily_peak_kw", 1)),
+        Headline("Saved", f"{base['cost'] - ours['cost']:,.2f}", "in the prices' currency"),
+        Headline("Energy", f"{ours['energy_mwh']:,.2f} MWh", "the same under every strategy"),
+    ]
+
+
+def _fleet_plots(summary: Summary, results: Results) -> dict[str, Plot]:
+    def point(figures: dict[str, float]) -> tuple[float, float]:
+        return figures["mean_daily_peak_kw"], figures["price_per_mwh"]
+
+    loads = {label: results.days.load[:, index] * results.power for index, label in enumerate(_LABELS.values())}
+    saved = (results.daily_cost[:, [STRATEGIES["on_arrival"]]] - results.daily_cost).T
+    savings = {"timer": saved[STRATEGIES["timer"]], "learner": saved[-DRAWS:]}
+    points = {_LABELS[name]: point(figures) for name, figures in summary["strategies"].items()}
+    curves = {"timer": {f"{hour:02}:00": point(results.figures(i)) for i, hour in enumerate(TIMER_HOURS) if i}}
+    trade_off = "Lower left is better. The timer is shown at several hours"
+    if summary["sweep"]:
+        weights = {figures["congestion"]: point(figures) for figures in summary["sweep"]}
+        weights[summary["settings"]["congestion"]] = points["learner"]
+        curves["learner"] = {f"{weight:g}": weights[weight] for weight in sorted(weights)}
+        trade_off += ", and the learner at several congestion weights."
+    else:
+        trade_off += "; --sweep adds the learner at other congestion weights."
+    return {
+        "load": Plot(report.plot_daily_load(loads), "Mean load. The bands hold 80% of the days."),
+        "price_against_peak": Plot(report.plot_price_against_peak(points, curves), trade_off),
+        "savings": Plot(
+            report.plot_savings(np.array(results.dates), savings),
+            f"Saving on charging on arrival. The learner's band spans {DRAWS} seeds of the chargers' draws.",
+        ),
+    }
+
+
+def _learning_plots(results: Results, expected: NDArray[np.float64]) -> dict[str, Plot]:
+    days = results.days
+    recent = days.observed[-_RECENT_DAYS:].sum(axis=0)
+    exposed = recent.sum(axis=1)
+    logged = np.divide(recent[:, 1], exposed, out=np.full(len(recent), np.nan), where=exposed > 0)
+    # A step's noise is the arrivals of the hour after it.
+    arrivals = report.plot_noise(np.roll(expected, 1), np.roll(logged, 1), true_label="logged")
+    label_hours(arrivals)
+    caption = (
+        f"The chance that a vehicle comes to an idle charger: the last estimate, and the last {_RECENT_DAYS} days."
+    )
+    plots = {"arrivals": Plot(arrivals, caption)}
+    if np.any((days.ages > 0) & (days.ages < days.ages.max(axis=1, keepdims=True))):
+        by_age = report.plot_weights_by_age(days.weights, days.ages)
+        plots["weights_by_age"] = Plot(by_age, "Experts by age, in days.")
+    if days.weights.shape[1] > 1:
+        by_rate = report.plot_weights_by_rate(days.weights, days.rates)
+        plots["weights_by_rate"] = Plot(by_rate, "Experts by learning rate. An episode is a day.")
+    return plots

@@ -1,0 +1,121 @@
+"""Other people's functions, such as an optimiser or a black box, as parts of a value."""
+
+import functools
+import hashlib
+import numbers
+import sys
+import types
+from collections.abc import Hashable, Iterator
+from typing import Any, Generic, TypeVar
+
+import cloudpickle
+import jax
+import numpy as np
+
+from metacurl_jax.core.checks import is_concrete
+
+# What these define at their top level never changes while a program runs.
+_LIBRARIES = frozenset({"builtins", "chex", "functools", "jax", "jaxlib", "math", "metacurl_jax", "numpy", "optax"})
+
+Thing = TypeVar("Thing")
+
+
+@jax.tree_util.register_static
+class Foreign(Generic[Thing]):
+    """A pytree with no leaves, which holds a function or a tuple of them.
+
+    Two are equal if they have the same code, and all that it can read is the same: so `optax.adam(0.1)` equals another.
+    Where that cannot be told, since the code reads an object of some other kind, `is_understood` is false, and a
+    function equals only itself.
+    """
+
+    def __init__(self, thing: Thing) -> None:
+        self.thing = thing
+        try:
+            self._content, self.is_understood = _content(thing, ()), True
+        except _OpaqueError:
+            self._content, self.is_understood = id(thing), False
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Foreign) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (cloudpickle.dumps(self.thing),)  # `pickle` itself refuses a closure.
+
+    def __repr__(self) -> str:
+        if isinstance(self.thing, tuple):
+            return " → ".join(dict.fromkeys(_stages(self.thing[-1], ()))) or type(self.thing).__name__
+        return getattr(self.thing, "__name__", type(self.thing).__name__)
+
+
+def digest(array: Any) -> Hashable:
+    values = np.asarray(array)
+    return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
+
+
+def _unpickled(content: bytes) -> Foreign[Any]:
+    return Foreign(cloudpickle.loads(content))
+
+
+class _OpaqueError(Exception):
+    pass
+
+
+def _content(thing: Any, within: tuple[Any, ...]) -> Hashable:
+    if thing is None or isinstance(thing, numbers.Number | str | np.dtype):
+        return type(thing).__name__, repr(thing)
+    if isinstance(thing, tuple):
+        return type(thing), *(_content(member, within) for member in thing)
+    if isinstance(thing, np.ndarray | jax.Array) and is_concrete(thing) and isinstance(thing.dtype, np.dtype):
+        return digest(thing)
+    if isinstance(thing, functools.partial):
+        return _content((thing.func, thing.args, tuple(thing.keywords.items())), within)
+    if isinstance(thing, types.ModuleType) and thing.__name__.partition(".")[0] in _LIBRARIES:
+        return thing
+    if _is_from_a_library(thing) and _is_top_level(thing):
+        return thing
+    if not isinstance(thing, types.FunctionType):
+        raise _OpaqueError
+    if thing in within:
+        return within.index(thing)
+    names = () if _is_from_a_library(thing) else _names(thing.__code__)
+    outer = {name: thing.__globals__[name] for name in names if name in thing.__globals__}
+    readable = (_closure(thing), outer, thing.__kwdefaults__ or {}, vars(thing))
+    parts = thing.__defaults__, *(tuple(part.items()) for part in readable)
+    return thing.__code__, _content(parts, (*within, thing))
+
+
+def _is_from_a_library(thing: Any) -> bool:
+    return (getattr(thing, "__module__", None) or "").partition(".")[0] in _LIBRARIES
+
+
+def _is_top_level(thing: Any) -> bool:
+    return getattr(sys.modules.get(thing.__module__), getattr(thing, "__name__", ""), None) is thing
+
+
+def _closure(function: types.FunctionType) -> dict[str, Any]:
+    """A variable that has no value yet shows as its cell."""
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return {name: cell if cell == types.CellType() else cell.cell_contents for name, cell in cells}
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _names(inner)
+
+
+def _stages(thing: Any, within: tuple[Any, ...]) -> Iterator[str]:
+    """The calls, with their numbers, that made the closures inside an optimiser's `update`."""
+    if isinstance(thing, tuple):
+        for member in thing:
+            yield from _stages(member, within)
+    elif isinstance(thing, types.FunctionType) and thing not in within:
+        closure = _closure(thing)
+        if numeric := [f"{name}={value}" for name, value in closure.items() if isinstance(value, numbers.Number)]:
+            yield f"{thing.__qualname__.partition('.')[0]}({', '.join(numeric)})"
+        yield from _stages(tuple(closure.values()), (*within, thing))

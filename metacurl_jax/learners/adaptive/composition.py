@@ -1,0 +1,98 @@
+"""Kinds of expert, an aggregator and an estimator, put together as in the paper's Algorithm 1."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import ArrayTree, Experts, Noise, Policies, StateLaws
+from metacurl_jax.core.trees import finite
+from metacurl_jax.core.values import static
+from metacurl_jax.estimators.base import Estimate
+from metacurl_jax.experts.tuning import Regrets, SelfTuning, Tuning
+from metacurl_jax.learners.adaptive.kind import Kind, Lesson, Offer
+from metacurl_jax.learners.adaptive.scale import MEMORIES, absorb_size
+from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
+from metacurl_jax.offline.planning import cost_scale, mean_costs
+from metacurl_jax.offline.problem import TRACE, Point, Problem
+from metacurl_jax.pool import Scores, Table, evaluate_blends, mix_pools, single
+
+
+class Adaptive(NamedTuple):
+    """Each kind's memory by its name, the running sizes of the objectives, and the state laws of the mixture."""
+
+    kinds: dict[str, ArrayTree]
+    scales: Float[Array, " memories"]
+    mixed_laws: StateLaws
+    weights: Tuning
+    estimator: ArrayTree
+
+
+class Composition(Pooled[Adaptive]):
+    """The experts are numbered through the `kinds`, in order."""
+
+    kinds: tuple[tuple[str, Kind[Any]], ...] = static()
+    aggregator: SelfTuning = static()
+    estimate: Estimate
+
+    def start(self, key: Array, first: Outlook) -> tuple[Table, Adaptive]:
+        seen, dtype = self.estimate.init(key), first.mdp.initial.dtype
+        memories = {name: kind.start(first, self.estimate.kernel(seen)) for name, kind in self.kinds}
+        prior = jnp.asarray([kind.prior / kind.size for _, kind in self.kinds for _ in range(kind.size)], dtype)
+        weights = self.aggregator.init(prior)
+        policy, mixed_laws = self._mix(first.mdp, memories, weights)
+        return policy, Adaptive(memories, jnp.zeros(len(MEMORIES), dtype), mixed_laws, weights, seen)
+
+    def step(self, old: Adaptive, episode: Episode) -> tuple[Table, Adaptive, Info]:
+        mdp, objective, count = episode.mdp, episode.objective, (episode.number + 1).astype(old.scales.dtype)
+
+        # Learn of the noise, and of the size of the objective at the policy played.
+        seen = self.estimate.absorb(old.estimator, episode.counts)
+        kernel, mu = self.estimate.kernel(seen), single.joint(mdp, old.mixed_laws, episode.played)
+        played = Point(episode.played, mu, *single.value_and_gradient(mdp, objective, mu))
+        scale = absorb_size(old.scales, cost_scale(Problem(mdp, kernel, objective), played), count)
+
+        # Weigh the experts by what they offered.
+        offers = self._offers(old.kinds)
+        awake, scores = _awake(offers), [offer.pool.evaluate(mdp, objective) for offer in offers]
+        regrets = _regrets(scores, played)
+        weights = self.aggregator.update(old.weights, regrets, awake, count, scale.resolution(played.value))
+
+        # Let each kind learn, and mix what they offer next.
+        lesson, scored = Lesson(episode, count, kernel, scale), zip(self.kinds, scores, strict=True)
+        learned = {name: kind.learn(old.kinds[name], own, lesson) for (name, kind), own in scored}
+        memories = {name: result.memory for name, result in learned.items()}
+        policy, mixed_laws = self._mix(episode.upcoming.mdp, memories, weights)
+
+        _, rates, sound = zip(*learned.values(), strict=True)
+        bad = ~(jnp.stack(sound).all() & finite(jnp.where(awake, regrets.of_experts, 0), scale.means, weights))
+        shares, ages = self.aggregator.shares(old.weights, awake), awake * (episode.number + 1)
+        info = Info(played.value, shares, ages, jnp.concatenate(rates), bad)
+        return policy, Adaptive(memories, scale.means, mixed_laws, weights, seen), info
+
+    def noise(self, memory: Adaptive) -> Noise:
+        return self.estimate.noise(memory.estimator)
+
+    def experts(self, memory: Adaptive) -> Policies:
+        return jnp.concatenate([offer.pool.policies() for offer in self._offers(memory.kinds)])
+
+    def _offers(self, memories: dict[str, ArrayTree]) -> list[Offer]:
+        return [kind.offer(memories[name]) for name, kind in self.kinds]
+
+    def _mix(self, mdp: MDP, memories: dict[str, ArrayTree], weights: Tuning) -> tuple[Table, StateLaws]:
+        offers = self._offers(memories)
+        shares = self.aggregator.shares(weights, _awake(offers))
+        return mix_pools(mdp, [offer.pool for offer in offers], shares, TRACE)
+
+
+def _awake(offers: list[Offer]) -> Experts:
+    return jnp.concatenate([offer.awake for offer in offers])
+
+
+def _regrets(scores: list[Scores], played: Point) -> Regrets:
+    losses = jnp.concatenate([own.losses() for own in scores])
+    centred = played.cost - mean_costs(played)
+    slopes = jnp.concatenate([own.priced(centred) for own in scores])
+    return Regrets(losses - played.value, slopes, lambda blends: evaluate_blends(scores, blends) - played.value)

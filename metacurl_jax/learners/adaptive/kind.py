@@ -1,0 +1,60 @@
+"""What the adaptive learner asks of a kind of expert."""
+
+import dataclasses
+from typing import ClassVar, Generic, NamedTuple
+
+from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Scalar
+from metacurl_jax.learners.adaptive.scale import Scale
+from metacurl_jax.learners.episode import Episode, Memory, Outlook
+from metacurl_jax.pool import Kernel, Pool, Scores
+
+
+class Offer(NamedTuple):
+    """A kind's policies for the coming episode, with their state laws under the shared estimate."""
+
+    pool: Pool
+    awake: Experts
+
+
+class Lesson(NamedTuple):
+    """What every kind learns from.
+
+    Attributes:
+      episode: the one just played.
+      episodes: how many have been played.
+      kernel: the shared estimate, with that episode absorbed.
+      scale: of the objectives.
+    """
+
+    episode: Episode
+    episodes: Scalar
+    kernel: Kernel
+    scale: Scale
+
+
+class Learned(NamedTuple, Generic[Memory]):
+    """A kind's new memory, the rate at which each expert learned (0 if it has none), and whether all was finite."""
+
+    memory: Memory
+    rates: ByExpert
+    sound: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind(Generic[Memory]):
+    """`size` experts that work alike. They share a `prior` weight, and need about as much memory as `footprint` do."""
+
+    size: ClassVar[int] = 1
+    footprint: ClassVar[int] = 1
+
+    prior: float
+
+    def start(self, first: Outlook, kernel: Kernel) -> Memory:
+        raise NotImplementedError
+
+    def offer(self, memory: Memory) -> Offer:
+        raise NotImplementedError
+
+    def learn(self, memory: Memory, scores: Scores, lesson: Lesson) -> Learned[Memory]:
+        """`scores` are those of its own offer."""
+        raise NotImplementedError

@@ -1,0 +1,81 @@
+"""What an algorithm is told, and what it answers. `shell.py` turns one into a `Learner`."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Int
+
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import ByExpert, Count, Counts, Flag, Noise, Observed, Policies, Scalar, Start
+from metacurl_jax.core.values import Value
+from metacurl_jax.objectives import Objective
+from metacurl_jax.pool import Table
+
+Memory = TypeVar("Memory")
+
+
+class Outlook(NamedTuple):
+    """What is known of an episode before it is played. `mdp` holds its start; `initial` is that, if it was given."""
+
+    mdp: MDP
+    forecast: Objective | None
+    initial: Start | None
+
+
+class Episode(NamedTuple):
+    """The episode just played, numbered from 0, and the outlook for the next. `mdp` holds this one's start."""
+
+    number: Count
+    played: Table
+    mdp: MDP
+    objective: Objective
+    counts: Counts
+    observed: Observed
+    upcoming: Outlook
+
+
+class Info(NamedTuple):
+    """About the episode just played. A learner with no pool reports itself as one expert.
+
+    Attributes:
+      loss: the objective of the policy played, under the learner's estimate of the noise.
+      weights: `[K]`, each expert's share in that policy.
+      ages: `[K]`, the episodes that each expert has played, this one included; 0 for an empty or sleeping slot.
+      rates: `[K]`, the rate at which each expert learned from it; 0 for one that plans.
+      skipped: true if the episode held a non-finite loss or gradient, invalid noise or an invalid start.
+        The state is then returned unchanged.
+    """
+
+    loss: Scalar
+    weights: ByExpert
+    ages: Int[Array, " K"]
+    rates: ByExpert
+    skipped: Flag
+
+
+def solo_info(loss: Scalar, age: Count, rate: Scalar | float, sound: Flag) -> Info:
+    rates = jnp.full(1, rate, loss.dtype)
+    return Info(loss, jnp.ones(1, loss.dtype), jnp.full(1, age, jnp.int32), rates, ~sound)
+
+
+class Algorithm(Value, Generic[Memory]):
+    """A way to learn, with its settings. Both `start` and `step` give the policy to play next, and what to remember."""
+
+    def start(self, key: Array, first: Outlook) -> tuple[Table, Memory]:
+        raise NotImplementedError
+
+    def step(self, old: Memory, episode: Episode) -> tuple[Table, Memory, Info]:
+        """A policy or a loss that is not finite needs no flag in the `Info`: the caller skips that episode."""
+        raise NotImplementedError
+
+    def noise(self, memory: Memory) -> Noise:
+        """The law that it expects in the coming episode."""
+        raise NotImplementedError
+
+
+class Pooled(Algorithm[Memory]):
+    """An algorithm that mixes experts."""
+
+    def experts(self, memory: Memory) -> Policies:
+        raise NotImplementedError

@@ -1,0 +1,151 @@
+"""A learner as users hold it: a bundle of functions that is also a value."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+from jax.experimental import checkify
+
+from metacurl_jax.core.foreign import Foreign
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Noise, Policies, Policy
+from metacurl_jax.core.values import Value, shared
+from metacurl_jax.learners.episode import Info
+
+_FUNCTIONS = ("init", "policy", "update", "estimate", "experts")
+
+
+class Source(Value):
+    """The value that a `Learner` stands for."""
+
+    mdp: MDP | None
+
+    @functools.cached_property
+    def functions(self) -> dict[str, Any]:
+        """Made once, since `jax.jit` knows a function by its identity."""
+        return {name: self.function(name) for name in _FUNCTIONS}
+
+    @functools.cached_property
+    def programs(self) -> dict[Hashable, Any]:
+        """For the drivers to keep what they compile."""
+        return {}
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Learner:
+    """Three pure functions. It unpacks as `init, policy, update`.
+
+    It is a value: it prints its settings, compares, pickles, and is a pytree that `jit` takes as an argument. Equal
+    learners share their compiled programs.
+
+    Attributes:
+      init: `(key, forecast=None, initial=None) -> state`.
+      policy: `state -> policy [N,X,A]`, to play in the coming episode.
+      update: `(state, objective, observed, forecast=None, initial=None) -> (state, info)`. `forecast` and `initial`
+        are the next episode's expected objective and its start; with no `initial`, it starts from `mdp.initial`.
+      mdp: the dynamics. `run` needs it to report true losses.
+      estimate: `state -> noise`, the law that the learner expects in the coming episode.
+      experts: `state -> policies [K,N,X,A]`, for a learner with a pool.
+    """
+
+    init: Callable[..., Any]
+    policy: Callable[[Any], Policy]
+    update: Callable[..., tuple[Any, Any]]
+    mdp: MDP | None = None
+    estimate: Callable[[Any], Noise] | None = None
+    experts: Callable[[Any], Policies] | None = None
+
+    @functools.cached_property
+    def _source(self) -> Source:
+        return shared(_Bundle(self.mdp, {name: Foreign(getattr(self, name)) for name in _FUNCTIONS}))
+
+    @functools.cached_property
+    def _programs(self) -> dict[Hashable, Any]:
+        return {}
+
+    def __iter__(self) -> Iterator[Callable[..., Any]]:
+        return iter((self.init, self.policy, self.update))
+
+    def __repr__(self) -> str:
+        return self._source.describe()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Learner) and self._source == other._source
+
+    def __hash__(self) -> int:
+        return hash(self._source)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return learner_of, (self._source,)
+
+    def tree_flatten(self) -> tuple[tuple[Source], None]:
+        return (self._source,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Source]) -> "Learner":
+        return _standing_for(children[0], children[0].mdp)
+
+
+def learner_of(source: Source) -> Learner:
+    """It has the very functions of an equal learner, if there is one."""
+    return _standing_for(shared(source), source.mdp)
+
+
+def _standing_for(source: Source, mdp: MDP | None) -> Learner:
+    learner = Learner(mdp=mdp, **source.functions)
+    vars(learner)["_source"] = source
+    return learner
+
+
+def programs_of(learner: Any, *functions: Callable[..., Any] | None) -> dict[Hashable, Any]:
+    """Where to keep a program made of a learner and of these functions.
+
+    Equal learners share it, unless a function is the caller's own: that may read anything, so its program lives and
+    dies with this learner. An object that is no `Learner` keeps nothing.
+    """
+    if not isinstance(learner, Learner):
+        return {}
+    own = (None, *learner._source.functions.values())
+    return learner._source.programs if all(function in own for function in functions) else learner._programs
+
+
+class _Bundle(Source):
+    """Functions that a user has put together."""
+
+    members: dict[str, Foreign[Any]]
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        return self.members[name].thing
+
+    def describe(self) -> str:
+        given = (f"{name}={self.members[name]}" for name in _FUNCTIONS if self.function(name) is not None)
+        return f"Learner({', '.join(given)}, mdp={self.mdp})"
+
+
+def checked(learner: Learner) -> Learner:
+    """The learner, with a skipped episode as an error. Under `jit`, wrap the caller in `checkify.checkify`."""
+    return learner_of(_Checked(learner.mdp, learner))
+
+
+class _Checked(Source):
+    learner: Learner
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        return self.update if name == "update" else getattr(self.learner, name)
+
+    def describe(self) -> str:
+        return f"checked({self.learner})"
+
+    def update(self, state: Any, *arguments: Any, **options: Any) -> tuple[Any, Info]:
+        state, info = self.learner.update(state, *arguments, **options)
+        checkify.check(~info.skipped, "bad episode: a non-finite loss or gradient, invalid noise or an invalid start")
+        return state, info

@@ -1,0 +1,144 @@
+"""What all built-in learners share: input checks, `jit`, and skipping bad episodes."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Callable
+from typing import Any, Generic
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import as_counts, checked_observed
+from metacurl_jax.core.mdp import MDP, fingerprint
+from metacurl_jax.core.shapes import Count, Flag, Noise, Observed, Policies, Policy, Start
+from metacurl_jax.core.trees import finite, select
+from metacurl_jax.core.values import static
+from metacurl_jax.learners.episode import Algorithm, Episode, Info, Memory, Outlook, Pooled
+from metacurl_jax.learners.learner import Learner, Source, learner_of
+from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.policies.operations import pin
+from metacurl_jax.pool import Table, batchable
+
+# A traced start is not checked on its way in, and may have gathered more rounding than a concrete one is allowed.
+_START_TOLERANCE = 10 * checks.SUM_TOLERANCE
+# The parts of a configuration that decide whether `update` takes a state.
+_IDENTITY = ("learner", "mdp shape")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class State(Generic[Memory]):
+    """A built-in learner's state. Pass it back to the learner, or to `save`; its fields are private."""
+
+    policy: Policy
+    initial: Start
+    episode: Count
+    memory: Memory
+    config: str = static()
+
+
+def assemble(name: str, mdp: MDP, algorithm: Algorithm[Any], stored: dict[str, str], **shown: Any) -> Learner:
+    """The learner that runs `algorithm`. `stored` is what must match for a saved state to fit; `shown` is printed."""
+    shape = " ".join(map(str, (*mdp.shape, mdp.num_outcomes)))
+    config = {"learner": name, **stored, "mdp shape": shape, "mdp dynamics": fingerprint(mdp)}
+    arguments = ", ".join([repr(mdp), *(f"{setting}={_printed(value)}" for setting, value in shown.items())])
+    return learner_of(_Shell(mdp, algorithm, json.dumps(config, sort_keys=True), f"{name}({arguments})"))
+
+
+def _printed(setting: Any) -> str:
+    if not isinstance(setting, jax.Array | np.ndarray):
+        return repr(setting)
+    return checks.describe(setting) if setting.ndim == 0 else f"[{checks.describe(setting).replace(' ', ', ')}]"
+
+
+def config_difference(found: str, expected: str, keys: tuple[str, ...] | None = None) -> str:
+    """How two configurations differ, in `keys` or in all, or "" if they agree. A traced setting matches any."""
+    ours, theirs = json.loads(expected), json.loads(found)
+    for key in keys or ("learner", *sorted(ours | theirs)):
+        have, want = theirs.get(key, "absent"), ours.get(key, "absent")
+        if have != want and "traced" not in have + want:
+            return f"its {key} is {have}, expected {want}"
+    return ""
+
+
+class _Shell(Source, Generic[Memory]):
+    mdp: MDP
+    algorithm: Algorithm[Memory]
+    config: str = static()
+    description: str = static()
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        return None if name == "experts" and not isinstance(self.algorithm, Pooled) else getattr(self, name)
+
+    def describe(self) -> str:
+        return self.description
+
+    def init(self, key: Array, forecast: Any = None, initial: Any = None) -> State[Memory]:
+        return self._compiled_start(key, *self._checked_outlook(forecast, initial))
+
+    def policy(self, state: State[Memory]) -> Policy:
+        return state.policy
+
+    def update(
+        self, state: State[Memory], objective: Any, observed: Any, forecast: Any = None, initial: Any = None
+    ) -> tuple[State[Memory], Info]:
+        if not isinstance(state, State):
+            raise ValueError(f"state: got {type(state).__name__}, expected what init or update gave as the state.")
+        # Rates and the like may differ: a caller can go on from a state with other settings.
+        if state.config != self.config and (odd := config_difference(state.config, self.config, _IDENTITY)):
+            raise ValueError(f"state: it belongs to another learner: {odd}.")
+        played = custom(objective), checked_observed(self.mdp, observed)
+        return self._compiled_step(state, *played, *self._checked_outlook(forecast, initial))
+
+    def estimate(self, state: State[Memory]) -> Noise:
+        return self.algorithm.noise(state.memory)
+
+    def experts(self, state: State[Memory]) -> Policies:
+        assert isinstance(self.algorithm, Pooled)
+        return self.algorithm.experts(state.memory)
+
+    @functools.cached_property
+    def _compiled_start(self) -> Callable[..., State[Memory]]:
+        return jax.jit(self._start)
+
+    @functools.cached_property
+    def _compiled_step(self) -> Callable[..., tuple[State[Memory], Info]]:
+        return batchable(self._step, self.mdp.horizon)
+
+    def _checked_outlook(self, forecast: Any, initial: Any) -> tuple[Objective | None, Start | None]:
+        return None if forecast is None else custom(forecast), None if initial is None else self._from(initial).initial
+
+    def _from(self, initial: Start | None) -> MDP:
+        return self.mdp if initial is None else self.mdp.with_initial(initial)
+
+    def _start(self, key: Array, forecast: Objective | None, initial: Start | None) -> State[Memory]:
+        initial = None if initial is None else jnp.where(_is_law(initial), initial, self.mdp.initial)
+        first = Outlook(self._from(initial), forecast, initial)
+        policy, memory = self.algorithm.start(key, first)
+        return State(pin(first.mdp, policy.array()), first.mdp.initial, jnp.zeros((), jnp.int32), memory, self.config)
+
+    def _step(
+        self,
+        old: State[Memory],
+        objective: Objective,
+        observed: Observed,
+        forecast: Objective | None,
+        initial: Start | None,
+    ) -> tuple[State[Memory], Info]:
+        counts, valid = as_counts(self.mdp, observed)
+        upcoming = Outlook(self._from(initial), forecast, initial)
+        episode = Episode(
+            old.episode, Table.of(old.policy), self._from(old.initial), objective, counts, observed, upcoming
+        )
+        policy, memory, info = self.algorithm.step(old.memory, episode)
+        new = State(pin(upcoming.mdp, policy.array()), upcoming.mdp.initial, old.episode + 1, memory, old.config)
+        skipped = info.skipped | ~valid | ~_is_law(new.initial) | ~finite(info.loss, policy)
+        return select(skipped, old, new), info._replace(skipped=skipped)
+
+
+def _is_law(start: Start) -> Flag:
+    return (start >= 0).all() & (jnp.abs(start.sum() - 1) <= _START_TOLERANCE)

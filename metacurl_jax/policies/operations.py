@@ -1,0 +1,86 @@
+"""The public operations on one policy."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise, checked_policy, checked_table, normalise
+from metacurl_jax.core.mdp import MDP, is_masked, is_pinned
+from metacurl_jax.core.shapes import Noise, Occupancy, Policy, Scalar
+from metacurl_jax.pool import Table, kernel_of, single
+
+
+def occupancy(mdp: MDP, noise: Any, policy: Any) -> Occupancy:
+    """The occupancy measure μ `[N,X,A]`: the law of the state and the action at each step (the paper's Eq. 2).
+
+    Args:
+      mdp: the dynamics. If its start pins step 0, μ[0] is that start, whatever `policy[0]` holds.
+      noise: probabilities `[E]`, `[N,E]` or `[N,X,A,E]`.
+      policy: `[N,X,A]`.
+    """
+    return _occupancy(mdp, checked_noise(mdp, noise), checked_policy(mdp, policy))
+
+
+def policy_from_occupancy(mdp: MDP, mu: Any) -> Policy:
+    """The policy π(a|x) ∝ μ(x,a), `[N,X,A]`. It is uniform over the allowed actions where the state has no mass."""
+    mu = checked_table(mdp, "mu", mu)
+    checks.check_nonnegative("mu", mu)
+    return _policy_from_occupancy(mdp, mu)
+
+
+def mirror_step(mdp: MDP, noise: Any, policy: Any, cost: Any, rate: Any) -> Policy:
+    """The policy `[N,X,A]` whose occupancy minimises rate·⟨cost, μ⟩ + Γ(μ, μ^policy).
+
+    Γ is the expected sum of log π'/π over an episode. From V = 0 after the last step, backwards:
+
+        Q(x,a)  = cost(x,a) + E[V(next state)]
+        π'(a|x) ∝ π(a|x) · exp(-rate · Q(x,a))
+        V(x)    = -log Σ_a π(a|x) · exp(-rate · Q(x,a)) / rate
+
+    Zeros of `policy` stay zeros, forbidden actions become zeros, and a pinned step 0 stays as it is.
+    """
+    policy, cost = checked_table(mdp, "policy", policy), checked_table(mdp, "cost", cost)
+    checks.check_probabilities("policy", policy)
+    checks.check_finite("cost", jnp.where(mdp.allowed, cost, 0) if is_masked(mdp) else cost)
+    return _mirror_step(mdp, checked_noise(mdp, noise), policy, cost, checks.check_scalar("rate", rate))
+
+
+def restrict(mdp: MDP, policy: Policy) -> Policy:
+    """Move whatever a policy gives to forbidden actions onto the allowed ones."""
+    if not is_masked(mdp):
+        return policy
+    kept = normalise(jnp.where(mdp.allowed, policy, 0), mdp.uniform_policy().astype(policy.dtype))
+    return kept * policy.sum(-1, keepdims=True)
+
+
+def pin(mdp: MDP, policy: Policy) -> Policy:
+    """The policy `[N,X,A]` as it is played: where the start fixes step 0's actions, with those."""
+    if not is_pinned(mdp):
+        return policy
+    return policy.at[0].set(normalise(mdp.initial, mdp.uniform_policy()[0]).astype(policy.dtype))
+
+
+@jax.jit
+def _occupancy(mdp: MDP, noise: Noise, policy: Policy) -> Occupancy:
+    dtype = checks.float_type(mdp.initial, noise, policy)
+    kernel = kernel_of(mdp, noise.astype(dtype))
+    return single.occupancy(mdp, kernel, Table.of(restrict(mdp, policy.astype(dtype)))).array()
+
+
+@jax.jit
+def _policy_from_occupancy(mdp: MDP, mu: Occupancy) -> Policy:
+    dtype = checks.float_type(mdp.initial, mu)
+    return normalise(jnp.where(mdp.allowed, mu.astype(dtype), 0), mdp.uniform_policy().astype(dtype))
+
+
+@jax.jit
+def _mirror_step(mdp: MDP, noise: Noise, policy: Policy, cost: Array, rate: Scalar) -> Policy:
+    dtype = checks.float_type(mdp.initial, noise, policy, cost)
+    policy = restrict(mdp, policy.astype(dtype))
+    scaled = rate.astype(dtype) * jnp.where(mdp.allowed, cost.astype(dtype), 0)
+    kernel = kernel_of(mdp, noise.astype(dtype))
+    stepped = single.exact_mirror_step(mdp, kernel, Table.of(policy), Table.of(scaled)).array()
+    return stepped.at[0].set(policy[0]) if is_pinned(mdp) else stepped

@@ -1,0 +1,49 @@
+"""Sampled episodes."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise, checked_policy
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.policies.operations import pin, restrict
+
+
+class Trajectory(NamedTuple):
+    """One agent's episode: `states` `[N+1]`, `actions` `[N]` and the outcomes of the `noise` `[N]`."""
+
+    states: Int[Array, " N+1"]
+    actions: Int[Array, " N"]
+    noise: Int[Array, " N"]
+
+
+def rollout(key: chex.PRNGKey, mdp: MDP, noise: Any, policy: Any) -> Trajectory:
+    """Sample one agent's episode. For a fleet, `vmap` over keys."""
+    return _rollout(key, mdp, checked_noise(mdp, noise), checked_policy(mdp, policy))
+
+
+def _draw(key: chex.PRNGKey, probabilities: Array) -> Array:
+    return jax.random.categorical(key, jnp.log(probabilities)).astype(jnp.int32)
+
+
+@jax.jit
+def _rollout(key: chex.PRNGKey, mdp: MDP, noise: Array, policy: Array) -> Trajectory:
+    policy = pin(mdp, restrict(mdp, policy.astype(checks.float_type(policy))))
+    keys = jax.random.split(key, 2 * mdp.horizon + 1)
+
+    def step(state: Array, n: Array) -> tuple[Array, Any]:
+        action = _draw(keys[2 * n + 1], policy[n, state])
+        law = noise if noise.ndim == 1 else noise[n] if noise.ndim == 2 else noise[n, state, action]
+        outcome = _draw(keys[2 * n + 2], law)
+        table = mdp.next_state
+        following = table[state, action, outcome] if table.ndim == 3 else table[n, state, action, outcome]
+        return following, (state, action, outcome)
+
+    start = _draw(keys[0], mdp.initial.reshape(mdp.num_states, -1).sum(1))
+    last, (states, actions, outcomes) = lax.scan(step, start, jnp.arange(mdp.horizon))
+    return Trajectory(jnp.append(states, last), actions, outcomes)

@@ -1,0 +1,158 @@
+"""A pool of policies, and what learners do with one."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core.inputs import normalise
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import ByExpert, Experts, Policies, StateLaws
+from metacurl_jax.pool import sweeps
+from metacurl_jax.pool.blocks import Blocking, Packed
+from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool.kernel import Kernel
+from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, lane_gradients, mix_lanes, spread, tile
+from metacurl_jax.pool.moves import total
+from metacurl_jax.pool.scores import Scores
+from metacurl_jax.pool.table import Table
+
+
+class Mixture(NamedTuple):
+    """The policy whose occupancy is a weighted sum of others', and the state laws of that occupancy."""
+
+    policy: Table
+    laws: StateLaws
+
+
+class GradientUnder(NamedTuple):
+    """A cost for `Pool.step`: the gradient of `objective` at the occupancy that each policy has under `kernel`."""
+
+    objective: Loss
+    kernel: Kernel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """K policies. `mix` and `under` work out the state laws that they give, and keep them for `evaluate`."""
+
+    tables: Packed
+    laws: Packed | None = None
+
+    @classmethod
+    def uniform(cls, mdp: MDP, count: int) -> Self:
+        blocking = Blocking.choose(mdp, count)
+        block = spread(flip(mdp.uniform_policy()), blocking.lanes)
+        return cls(Packed(jnp.broadcast_to(block, (blocking.blocks, *block.shape)), blocking, 3))
+
+    @classmethod
+    def of_one(cls, policy: Table, laws: StateLaws) -> Self:
+        return cls(Packed(policy.lane[None], Blocking(1, 1), 3), Packed(laws[None], Blocking(1, 1), 2))
+
+    def policies(self) -> Policies:
+        return self.tables.unpack().transpose(3, 0, 2, 1)
+
+    def replace(self, policies: Policies) -> "Pool":
+        """A pool of the same size that holds these policies."""
+        return Pool(self.tables.repack(policies.transpose(1, 3, 2, 0)))
+
+    def evaluate(self, mdp: MDP, objective: Loss) -> Scores:
+        """Under the kernel that `mix` or `under` was last given."""
+        return Scores(mdp, objective, self.tables, _laws_of(self))
+
+    def step(
+        self,
+        mdp: MDP,
+        kernel: Kernel,
+        cost: GradientUnder | Packed,
+        rates: ByExpert,
+        smoothing: ByExpert,
+        reset: Experts | None = None,
+    ) -> "Pool":
+        """Each policy's mirror step from (1 - smoothing)·policy + smoothing·uniform, for a smoothing above 0.
+
+        `cost` may be `Scores.gradients()`. One that is not finite gives a policy that is not. The policies in `reset`
+        become uniform: that is the step at rate 0 and smoothing 1, so here it needs no pass of its own.
+        """
+        if reset is not None:
+            rates, smoothing = jnp.where(reset, 0, rates), jnp.where(reset, 1, smoothing)
+
+        def block(policies: Lanes, own: Any, own_cost: Any, rates: ByLane, smoothing: ByLane) -> Lanes:
+            if isinstance(cost, GradientUnder):
+                mu = sweeps.forward(mdp, dataclasses.replace(cost.kernel, **own_cost), policies)
+                own_cost = lane_gradients(mdp, cost.objective, mu)[1]
+            return sweeps.smoothed_mirror(mdp, dataclasses.replace(kernel, **own), policies, own_cost, rates, smoothing)
+
+        costs = self._own_parts(cost.kernel) if isinstance(cost, GradientUnder) else cost.blocks
+        sizes = map(self._blocking.split, (rates, smoothing))
+        return self._holding(self._blocking.map(block, self.tables.blocks, self._own_parts(kernel), costs, *sizes))
+
+    def towards(self, policy: Table, shares: ByExpert) -> "Pool":
+        """Each policy, moved its share of the way to `policy`."""
+        target, states = fence(spread(policy.lane, self._blocking.lanes)), policy.lane.shape[-1]
+
+        def block(policies: Lanes, shares: ByLane) -> Lanes:
+            return policies + tile(shares, states) * (target - policies)
+
+        return self._holding(self._blocking.map(block, self.tables.blocks, self._blocking.split(shares)))
+
+    def under(self, mdp: MDP, kernel: Kernel) -> "Pool":
+        """The pool with its state laws under a kernel that all share."""
+        return self._with_laws(
+            self._blocking.map(lambda lanes: sweeps.state_laws(mdp, kernel, lanes), self.tables.blocks)
+        )
+
+    def mix(self, mdp: MDP, kernel: Kernel, weights: ByExpert) -> tuple["Pool", Mixture]:
+        """`under`, and in the same pass the mixture of the occupancies."""
+
+        def add(mass: Array, policies: Lanes, weights: ByLane) -> tuple[Array, LaneLaws]:
+            laws, mixed = sweeps.laws_and_mixture(mdp, kernel, policies, weights)
+            return mass + mixed, laws
+
+        nothing = jnp.zeros((mdp.horizon, mdp.num_actions, mdp.num_states), weights.dtype)
+        mass, laws = self._blocking.scan(add, nothing, self.tables.blocks, self._blocking.split(weights, fill=0))
+        return self._with_laws(laws), _mixture(mdp, mass)
+
+    @property
+    def _blocking(self) -> Blocking:
+        return self.tables.blocking
+
+    def _holding(self, blocks: Array) -> "Pool":
+        return Pool(dataclasses.replace(self.tables, blocks=blocks))
+
+    def _with_laws(self, laws: Array) -> "Pool":
+        return Pool(self.tables, Packed(laws, self._blocking, 2))
+
+    def _own_parts(self, kernel: Kernel) -> dict[str, Array]:
+        """The fields of a kernel that differ between policies, by block."""
+        parts = {"probabilities": kernel.probabilities, "blind": kernel.blind}
+        return {name: self._blocking.split(a) for name, a in parts.items() if a is not None and a.shape[-1] > 1}
+
+
+def mix_pools(mdp: MDP, pools: Sequence[Pool], weights: ByExpert, trace: float) -> Mixture:
+    """The mixture of pools that hold their state laws, with `trace` added to those. K runs through the pools."""
+
+    def block(laws: LaneLaws, policies: Lanes, weights: ByLane) -> Array:
+        mu = (laws + trace)[:, None] * policies
+        return weights * mu if len(weights) == 1 else mix_lanes(fence(mu), weights)
+
+    def mass(pool: Pool, weights: ByExpert) -> Array:
+        blocked = _laws_of(pool).blocks, pool.tables.blocks, pool._blocking.split(weights, fill=0)
+        return pool._blocking.map(block, *blocked).sum(0)
+
+    first, *others = map(mass, pools, jnp.split(weights, np.cumsum([pool._blocking.count for pool in pools])[:-1]))
+    return _mixture(mdp, sum(others, first))
+
+
+def _laws_of(pool: Pool) -> Packed:
+    assert pool.laws is not None, "The policies have changed since `mix` or `under` was called."
+    return pool.laws
+
+
+def _mixture(mdp: MDP, mass: Lanes) -> Mixture:
+    return Mixture(Table(normalise(mass, flip(mdp.uniform_policy()), axis=1)), total(mass.swapaxes(0, 1)))

@@ -1,0 +1,67 @@
+"""What an objective makes of each policy in a pool."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import ByExpert
+from metacurl_jax.pool import sweeps
+from metacurl_jax.pool.blocks import Packed
+from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool.lanes import Lanes, Loss, lane_gradients, lane_values
+from metacurl_jax.pool.table import Table
+
+
+class Scores:
+    """Each method works out one thing at the policies' occupancies, so what is not asked for costs nothing."""
+
+    def __init__(self, mdp: MDP, objective: Loss, policies: Packed, laws: Packed) -> None:
+        self._mdp, self._objective, self._policies, self._laws = mdp, objective, policies, laws
+        self._blocking = policies.blocking
+        # One block's occupancies are kept. Those of several would not stay in the cache.
+        self._kept = sweeps.joint(mdp, laws.blocks[0], policies.blocks[0]) if self._blocking.blocks == 1 else None
+
+    def losses(self) -> ByExpert:
+        return self._blocking.join(self._by_block(lambda mu: lane_values(self._mdp, self._objective, mu)))
+
+    def gradients(self) -> Packed:
+        """The objective's gradient at each, for `Pool.step`."""
+        blocks = self._by_block(lambda mu: lane_gradients(self._mdp, self._objective, mu)[1])
+        return dataclasses.replace(self._policies, blocks=blocks)
+
+    def priced(self, cost: Table) -> ByExpert:
+        """⟨cost, μ⟩ of each."""
+        return self._blocking.join(self._by_block(lambda mu: _product(cost.lane.ravel(), self._columns(mu))))
+
+    def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:
+        def blend(mu: Lanes, weights: Float[Array, "R L"]) -> Array:
+            return _product(self._columns(mu), weights.T)
+
+        return self._by_block(blend, self._blocking.split(weights, fill=0)).sum(0)
+
+    def _columns(self, mu: Lanes) -> Float[Array, "N*A*X L"]:
+        return mu.reshape(-1, self._blocking.lanes)
+
+    def _by_block(self, read: Callable[..., Array], *blocked: Any) -> Array:
+        def block(laws: Array, policies: Lanes, *rest: Any) -> Array:
+            return read(sweeps.joint(self._mdp, laws, policies) if self._kept is None else self._kept, *rest)
+
+        return self._blocking.map(block, self._laws.blocks, self._policies.blocks, *blocked)
+
+
+def evaluate_blends(scores: Sequence[Scores], weights: Float[Array, "R K"]) -> Float[Array, " R"]:
+    """The loss of each of R weighted sums of occupancies. K runs through the pools, which share one objective."""
+    parts = jnp.split(weights, np.cumsum([part._blocking.count for part in scores])[:-1], axis=1)
+    first, *others = (part._blended(columns) for part, columns in zip(scores, parts, strict=True))
+    mdp, objective = scores[0]._mdp, scores[0]._objective
+    return lane_values(mdp, objective, fence(sum(others, first).reshape(mdp.horizon, mdp.num_actions, -1)))
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")

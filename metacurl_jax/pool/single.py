@@ -1,0 +1,73 @@
+"""The passes over one policy."""
+
+import jax.numpy as jnp
+
+from metacurl_jax.core.mdp import MDP, is_pinned
+from metacurl_jax.core.shapes import Scalar, StateLaws
+from metacurl_jax.pool import sweeps
+from metacurl_jax.pool.kernel import Kernel
+from metacurl_jax.pool.lanes import Loss, lane_gradients, lane_values
+from metacurl_jax.pool.table import Table
+
+
+def uniform(mdp: MDP) -> Table:
+    """The policy that is uniform over the allowed actions."""
+    return Table.of(mdp.uniform_policy())
+
+
+def chosen(mdp: MDP, mu: Table) -> Table:
+    """The part of an occupancy whose actions the policy chooses: all but a pinned step 0."""
+    return Table(mu.lane.at[0].set(0)) if is_pinned(mdp) else mu
+
+
+def state_laws(mdp: MDP, kernel: Kernel, policy: Table) -> StateLaws:
+    return sweeps.state_laws(mdp, kernel, policy.lane)
+
+
+def joint(mdp: MDP, laws: StateLaws, policy: Table) -> Table:
+    """The occupancy of a policy whose `state_laws` are at hand."""
+    return Table(sweeps.joint(mdp, laws, policy.lane))
+
+
+def occupancy(mdp: MDP, kernel: Kernel, policy: Table) -> Table:
+    return joint(mdp, state_laws(mdp, kernel, policy), policy)
+
+
+def value(mdp: MDP, objective: Loss, mu: Table) -> Scalar:
+    return lane_values(mdp, objective, mu.lane)[0]
+
+
+def value_and_gradient(mdp: MDP, objective: Loss, mu: Table) -> tuple[Scalar, Table]:
+    """The gradient is 0 at forbidden actions."""
+    values, gradient = lane_gradients(mdp, objective, mu.lane)
+    return values[0], Table(gradient)
+
+
+def mirror_step(mdp: MDP, kernel: Kernel, policy: Table, cost: Table, rate: Scalar, smoothing: Scalar | float) -> Table:
+    """The mirror step from (1 - smoothing)·policy + smoothing·uniform, for a smoothing above 0.
+
+    A cost that is not finite gives a policy that is not.
+    """
+    rates, smoothings = (jnp.full(1, number, policy.dtype) for number in (rate, smoothing))
+    return Table(sweeps.smoothed_mirror(mdp, kernel, policy.lane, cost.lane, rates, smoothings))
+
+
+def exact_mirror_step(mdp: MDP, kernel: Kernel, policy: Table, cost: Table) -> Table:
+    """The mirror step at rate 1, with no smoothing: zeros stay zeros."""
+    return Table(sweeps.exact_mirror(mdp, kernel, policy.lane, cost.lane))
+
+
+def advantages(mdp: MDP, kernel: Kernel, policy: Table, cost: Table) -> Table:
+    """Q - V of a policy, with no regularisation."""
+    return Table(sweeps.advantages(mdp, kernel, policy.lane, cost.lane))
+
+
+def best_response(mdp: MDP, kernel: Kernel, cost: Table) -> tuple[Table, Table]:
+    """The policy that minimises ⟨cost, μ⟩, uniform over ties, and each action's excess Q* - V* (0 if forbidden)."""
+    policy, excess = sweeps.best_response(mdp, kernel, cost.lane)
+    return Table(policy), Table(excess)
+
+
+def soft_response(mdp: MDP, kernel: Kernel, cost: Table) -> Table:
+    """The log of the policy that minimises ⟨cost + log π, μ⟩; 0 at forbidden actions."""
+    return Table(sweeps.soft_response(mdp, kernel, cost.lane))

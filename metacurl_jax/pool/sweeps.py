@@ -1,0 +1,150 @@
+"""Forward and backward passes over the horizon, in the lane layout."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from metacurl_jax.core.mdp import MDP, is_masked, is_pinned
+from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool.kernel import Kernel
+from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, flip, mix_lanes, only_allowed, spread, tile
+from metacurl_jax.pool.moves import Move, least, pull, push, total
+from metacurl_jax.pool.steps import rewrite_steps, scan_steps
+
+
+def state_laws(mdp: MDP, kernel: Kernel, policy: Lanes) -> LaneLaws:
+    """The law of the state at each step (the paper's Eq. 2)."""
+    return laws_and_mixture(mdp, kernel, policy, None)[0]
+
+
+def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Lanes, weights: ByLane | None) -> tuple[LaneLaws, Array]:
+    """`state_laws`, and the occupancy `[N,A,X]` of the lanes mixed by `weights`, summed while it is in cache."""
+    states, blind = mdp.num_states, kernel.blind
+    lanes = policy.shape[-1] // states
+    start = spread(mdp.initial.T.astype(policy.dtype), lanes)
+    scrambled = None if blind is None else tile(jnp.broadcast_to(blind, lanes).astype(policy.dtype), states)
+
+    def step(law: Array, move: Move, policy: Array, first: Array) -> tuple[Array, Any]:
+        mass = fence(jnp.where(first, start, law * policy) if is_pinned(mdp) else law * policy)
+        following = push(move, mass, states)
+        outputs = law, None if weights is None else mix_lanes(mass, weights)
+        return following if scrambled is None else jnp.where(scrambled > 0, 1 / states, following), outputs
+
+    tables = (Move(kernel.routes, kernel.probabilities), policy, jnp.arange(mdp.horizon) == 0)
+    return scan_steps(step, start.sum(0) if is_pinned(mdp) else start, tables, mdp.horizon)[1]
+
+
+def joint(mdp: MDP, laws: LaneLaws, policy: Lanes) -> Lanes:
+    """The occupancy, from `state_laws` and the policy that gave them."""
+    mu = laws[:, None] * policy
+    if is_pinned(mdp):
+        mu = mu.at[0].set(spread(mdp.initial.T.astype(mu.dtype), mu.shape[-1] // mdp.num_states))
+    return fence(mu)
+
+
+def forward(mdp: MDP, kernel: Kernel, policy: Lanes) -> Lanes:
+    """The occupancy of a policy."""
+    return joint(mdp, state_laws(mdp, kernel, policy), policy)
+
+
+def backward(
+    mdp: MDP,
+    kernel: Kernel,
+    choose: Callable[..., Any],
+    cost: Lanes,
+    *tables: Any,
+    rate: ByLane | None = None,
+    masked: bool = True,
+) -> Lanes:
+    """Dynamic programming: the outputs of `choose(q, *tables) -> (value, output)` at each step.
+
+    q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
+    forbidden actions. With a `rate`, an infinite cost makes it NaN. `choose` may close over no traced value.
+    """
+    _, states, actions = mdp.shape
+    allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked and is_masked(mdp) else None
+
+    def step(value: Array, cost: Array, move: Move, rate: Any, allowed: Any, *rows: Any) -> Any:
+        future = pull(move, value, states)
+        cost = cost.reshape(future.shape)
+        q = cost + future if rate is None else rate * cost + future + (cost - cost)
+        q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
+        return choose(q.reshape(actions, -1), *rows)
+
+    tables = (Move(kernel.routes, kernel.probabilities), None if rate is None else rate[None], allowed, *tables)
+    return rewrite_steps(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
+
+
+def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
+    weights = fence(weights)
+    mass = total(weights)
+    return shift - jnp.log(mass), weights / mass
+
+
+def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: ByLane, smoothing: ByLane) -> Lanes:
+    """The mirror step from (1 - smoothing)·policy + smoothing·uniform, for a rate and a smoothing > 0 per lane.
+
+    Values are carried times the rate, so nothing is divided by it. A lane with rate 0 and smoothing 1 is reset.
+    A cost that is not finite gives a policy that is not, so callers need no pass of their own to find it.
+    """
+    smoothing = tile(smoothing, mdp.num_states)[None]
+    if is_masked(mdp):  # Forbidden actions get this floor too, but their q is infinite.
+        floor = smoothing * spread(1 / mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states), len(rate))
+    else:
+        floor = smoothing * (1 / mdp.num_actions)
+
+    def choose(q: Array, policy: Array, kept: Array, floor: Array) -> tuple[Array, Array]:
+        # The shift cancels in both results, so holding it constant changes no derivative.
+        shift = least(lax.stop_gradient(q))
+        return _tilt((kept * policy + floor) * jnp.exp(shift - q), shift)
+
+    return backward(mdp, kernel, choose, cost, policy, 1 - smoothing, floor, rate=rate)
+
+
+def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
+    """The mirror step at rate 1 from a policy that may hold zeros, and is zero at forbidden actions."""
+    largest = math.log(jnp.finfo(policy.dtype).max)
+
+    def choose(q: Array, policy: Array) -> tuple[Array, Array]:
+        shift = least(fence(lax.stop_gradient(q) - jnp.log(lax.stop_gradient(policy))))  # Cancels, as above.
+        # An action of probability 0 may be better by any amount. The cap keeps it, and its derivative, finite.
+        cap = jnp.where(policy > 0, largest - 1, largest / 4)
+        return _tilt(policy * jnp.exp(jnp.minimum(shift - q, cap)), shift)
+
+    return backward(mdp, kernel, choose, cost, policy, masked=False)
+
+
+def advantages(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
+    """Q - V of a policy, with no regularisation."""
+
+    def choose(q: Array, policy: Array) -> tuple[Array, Array]:
+        value = total(fence(policy * q))
+        return value, q - value
+
+    return backward(mdp, kernel, choose, cost, policy, masked=False)
+
+
+def best_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> tuple[Lanes, Lanes]:
+    """The policy that minimises ⟨cost, μ⟩, uniform over ties, and each action's excess Q* - V* (0 if forbidden)."""
+
+    def choose(q: Array) -> tuple[Array, Array]:
+        value = least(q)
+        return value, q - value
+
+    excess = backward(mdp, kernel, choose, cost)
+    best = (excess == 0).astype(cost.dtype)
+    return best / best.sum(1, keepdims=True), only_allowed(mdp, excess)
+
+
+def soft_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> Lanes:
+    """The log of the policy that minimises ⟨cost + log π, μ⟩; 0 at forbidden actions."""
+
+    def choose(q: Array) -> tuple[Array, Array]:
+        shift = least(lax.stop_gradient(q))
+        log_mass = jnp.log(total(fence(jnp.exp(shift - q))))
+        return shift - log_mass, shift - q - log_mass
+
+    return only_allowed(mdp, backward(mdp, kernel, choose, cost))

@@ -1,0 +1,1 @@
+"""Playing many episodes, and keeping the result. Private; `metacurl_jax` exports what is public."""

@@ -1,0 +1,175 @@
+"""Play a learner through many episodes in one `lax.scan`."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Shaped
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise, checked_observed
+from metacurl_jax.core.shapes import Count
+from metacurl_jax.core.trees import select, tree_bytes
+from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
+from metacurl_jax.learners.learner import Learner, programs_of
+from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.policies.operations import occupancy
+from metacurl_jax.pool import batchable
+from metacurl_jax.runs.stacks import at_episode, checked_stack
+
+
+class Result(NamedTuple):
+    """What `run` gives.
+
+    Attributes:
+      state: the learner's, after the last episode.
+      loss: `[T]`, the objective of each policy played under the true noise; None if that was not given.
+      policies: `[T,N,X,A]`, those played, if `keep_policies`.
+      info: what each `update` reported, stacked.
+      skipped: how many episodes the learner skipped as bad; `info.skipped` says which.
+      records: what `record` gave before each episode, stacked.
+    """
+
+    state: Any
+    loss: Any
+    policies: Any
+    info: Any
+    skipped: Count
+    records: Any
+
+
+def run(
+    learner: Learner,
+    key: chex.PRNGKey,
+    objectives: Any,
+    observed: Any,
+    noise: Any = None,
+    keep_policies: bool = False,
+    *,
+    forecasts: Any = None,
+    initials: Any = None,
+    state: Any = None,
+    remat: bool = False,
+    record: Callable[[Any], Any] | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Result:
+    """Play T episodes. The inputs are stacked on a leading axis of length T.
+
+    Args:
+      learner: any object with `init`, `policy` and `update`.
+      key: for `learner.init`.
+      objectives: a pytree of arrays `[T,...]`. Scalars in it, and what its function closes over, serve all episodes.
+      observed: indices `[T,N]` or counts `[T,N,E]`.
+      noise: the true laws `[T,...]`, only to report `loss`. The learner never sees them.
+      keep_policies: whether to return every policy played.
+      forecasts: stacked like `objectives`. Entry t is the forecast of episode t, given before its policy is chosen.
+      initials: `[T,...]`, each episode's start. This and `forecasts` may hold T + 1 entries, to prepare the final
+        state for the next episode; otherwise it is prepared with the last entry.
+      state: go on from this state, in place of `learner.init(key)`.
+      remat: recompute in the backward pass, so that reverse-mode memory grows like √T.
+      record: a function of the state, such as `learner.estimate`, to evaluate before each episode.
+      memory_limit: in bytes. A run whose per-episode results need more is refused.
+    """
+    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
+    cache = programs_of(learner, record)
+    options = (keep_policies, remat, record, memory_limit)
+    if options not in cache:
+        cache[options] = jax.jit(functools.partial(_run, learner, *options))
+    result = cache[options](key, state, inputs)
+    if checks.is_concrete(result.skipped) and result.skipped:
+        warn_skipped(int(result.skipped), len(inputs.observed))
+    return result
+
+
+def warn_skipped(skipped: int, episodes: int) -> None:
+    message = f"{skipped} of {episodes} episodes were skipped as non-finite or invalid; see result.info.skipped."
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+class Inputs(NamedTuple):
+    objectives: Objective
+    observed: Shaped[Array, "T N ..."]
+    noise: Float[Array, "T ... E"] | None
+    forecasts: Objective | None
+    initials: Float[Array, "T X ..."] | None
+
+
+def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any) -> Inputs:
+    observed, mdp = checks.as_array("observed", observed), getattr(learner, "mdp", None)
+    if observed.ndim not in (2, 3) or len(observed) == 0:
+        raise ValueError(f"observed: got shape {list(observed.shape)}, expected [T,N] or [T,N,E] with T at least 1.")
+    episodes = len(observed)
+    if mdp is not None:
+        checked_observed(mdp, observed, episodes)
+    if noise is not None:
+        if mdp is None:
+            raise ValueError("noise: true losses need the dynamics. Build the learner as Learner(..., mdp=mdp).")
+        noise = checked_noise(mdp, noise, episodes)
+    if forecasts is not None:
+        forecasts = checked_stack("forecasts", custom(forecasts), episodes, episodes + 1)
+    if initials is not None:
+        initials = checked_stack("initials", checks.as_array("initials", initials), episodes, episodes + 1)
+        if mdp is not None:
+            checks.check_shape("initials", initials, {"[T,...]": (*initials.shape[:1], *mdp.initial.shape)})
+            checks.check_probabilities("initials", initials, mdp.initial.ndim)
+    return Inputs(checked_stack("objectives", custom(objectives), episodes), observed, noise, forecasts, initials)
+
+
+def _run(
+    learner: Any,
+    keep_policies: bool,
+    remat: bool,
+    record: Any,
+    limit: float,
+    key: chex.PRNGKey,
+    state: Any,
+    inputs: Inputs,
+) -> Result:
+    def ahead(number: Any) -> dict[str, Any]:
+        options = {"forecast": inputs.forecasts, "initial": inputs.initials}
+        return {name: at_episode(stack, number) for name, stack in options.items() if stack is not None}
+
+    def episode(state: Any, number: Array) -> tuple[Any, Any]:
+        objective, observed, noise, _, initial = at_episode(inputs, number)
+        policy, loss = learner.policy(state), None
+        if noise is not None:
+            loss = objective(
+                occupancy(learner.mdp if initial is None else learner.mdp.with_initial(initial), noise, policy)
+            )
+        recorded = None if record is None else record(state)
+        state, info = learner.update(state, objective, observed, **ahead(number + 1))
+        return state, (loss, policy if keep_policies else None, info, recorded)
+
+    def play(state: Any) -> tuple[Any, Any]:
+        return (_scan_in_segments if remat else lax.scan)(episode, state, jnp.arange(len(inputs.observed)))
+
+    state = learner.init(key, **ahead(0)) if state is None else state
+    state, (loss, policies, info, records) = batchable(play, horizon=inputs.observed.shape[1])(state)
+    if (needed := tree_bytes((policies, info, records))) > limit:  # Still tracing: nothing is allocated yet.
+        raise TooLargeError(
+            f"the results of {len(inputs.observed):,} episodes need about {size(needed)}, over the limit of "
+            f"{size(limit)}. Keep less, run in pieces with state=, or raise memory_limit (in bytes)."
+        )
+    return Result(state, loss, policies, info, jnp.sum(getattr(info, "skipped", 0), dtype=jnp.int32), records)
+
+
+def _scan_in_segments(body: Callable[..., Any], state: Any, numbers: Array) -> tuple[Any, Any]:
+    """`lax.scan` whose backward pass holds one state per segment, and one per episode of the current segment."""
+    episodes = len(numbers)
+    length = math.isqrt(episodes - 1) + 1
+
+    @jax.checkpoint
+    def guarded(state: Any, number: Array) -> Any:
+        # The last segment is padded with repeats of the last episode, whose effect is dropped.
+        new, outputs = body(state, jnp.minimum(number, episodes - 1))
+        return select(number < episodes, new, state), outputs
+
+    segments = jnp.arange(math.ceil(episodes / length) * length).reshape(-1, length)
+    state, outputs = lax.scan(jax.checkpoint(functools.partial(lax.scan, guarded)), state, segments)
+    return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:episodes], outputs)

@@ -1,0 +1,150 @@
+"""Many runs in one call: in chunks that fit in memory, over all devices of all processes."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from metacurl_jax._extras import require
+from metacurl_jax.core import checks
+from metacurl_jax.core.trees import tree_bytes
+from metacurl_jax.learners.budget import TooLargeError, size
+from metacurl_jax.learners.learner import Learner, programs_of
+from metacurl_jax.objectives import custom
+from metacurl_jax.pool import Batch
+from metacurl_jax.runs.driver import Result, checked_inputs, run, warn_skipped
+
+# A run holds its state, the next one, and work space.
+_COPIES = 4
+_UPDATES_OF_THE_BAR = 8
+
+
+def run_many(
+    learner: Learner,
+    keys: chex.PRNGKey,
+    objectives: Any,
+    observed: Any,
+    noise: Any = None,
+    keep_policies: bool = False,
+    *,
+    forecasts: Any = None,
+    initials: Any = None,
+    record: Callable[[Any], Any] | None = None,
+    per_run: Sequence[str] = ("observed",),
+    memory_budget: float = 2 * 2**30,
+    progress: bool = False,
+) -> Result:
+    """`run` for each of S `keys`. The result holds NumPy arrays with a leading axis S.
+
+    Under `jax.distributed`, every process makes the same call and gets the whole result.
+
+    Args:
+      learner, objectives, observed, noise, keep_policies, forecasts, initials, record: as for `run`.
+      keys: `[S]`, as from `jax.random.split`.
+      per_run: the names of the inputs that have a leading axis S. The others are the same for all runs.
+      memory_budget: the bytes that one device may use at a time. The gathered results are not counted.
+      progress: show a bar; this needs the "cli" extra.
+    """
+    inputs = {"objectives": custom(objectives), "observed": checks.as_array("observed", observed)}
+    for name, value in (("noise", noise), ("initials", initials), ("forecasts", forecasts)):
+        if value is not None:
+            inputs[name] = custom(value) if name == "forecasts" else checks.as_array(name, value)
+    key_data = np.asarray(jax.random.key_data(keys))
+    if key_data.ndim != 2 or len(key_data) == 0:
+        raise ValueError(f"keys: got shape {list(key_data.shape[:-1])}, expected [S]. Use jax.random.split(key, S).")
+    own = _own_inputs(inputs, per_run, len(key_data))
+    shared = {name: value for name, value in inputs.items() if name not in own}
+    for number in range(len(key_data)):
+        single = shared | jax.tree.map(lambda leaf, s=number: leaf[s], own)
+        checked_inputs(learner, *map(single.get, ("objectives", "observed", "noise", "forecasts", "initials")))
+
+    impl = jax.random.key_impl(keys)
+
+    def one(shared: dict[str, Any], own: tuple[Array, dict[str, Any]]) -> Result:
+        key = jax.random.wrap_key_data(own[0], impl=impl)
+        return run(learner, key, **shared, **own[1], keep_policies=keep_policies, record=record, memory_limit=math.inf)
+
+    stacked = (key_data, own)
+    example = jax.tree.map(lambda leaf: leaf[0], stacked)
+    rounds = _UPDATES_OF_THE_BAR if progress else 1
+    shapes, horizon = jax.eval_shape(one, shared, example), single["observed"].shape[1]
+    batch = Batch.of(shapes.state, horizon)
+    widest = batch.widest or len(key_data)
+    per_device = _runs_per_device(shapes, example, shared, len(key_data), memory_budget, rounds, widest)
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    cache = programs_of(learner, record)
+    signature = ("many", keep_policies, record, batch, str(impl))
+    if signature not in cache:
+
+        def on_device(shared: Any, chunk: Any) -> Result:
+            return batch.map(functools.partial(one, shared), chunk)
+
+        specs = PartitionSpec(), PartitionSpec("runs")
+        cache[signature] = jax.jit(
+            jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+        )
+
+    shared, chunk, parts = _place(shared, mesh, PartitionSpec()), per_device * mesh.size, []
+    starts: Any = range(0, len(key_data), chunk)
+    if progress:
+        starts = require("tqdm", "cli").tqdm(starts, unit="chunk", leave=False, disable=jax.process_index() > 0)
+    for start in starts:
+        rows = np.minimum(np.arange(start, start + chunk), len(key_data) - 1)  # The last chunk repeats its last run.
+        part = cache[signature](
+            shared, _place(jax.tree.map(lambda leaf, r=rows: leaf[r], stacked), mesh, PartitionSpec("runs"))
+        )
+        parts.append(
+            multihost_utils.process_allgather(part, tiled=True) if jax.process_count() > 1 else jax.device_get(part)
+        )
+    result = jax.tree.map(lambda *leaves: _joined(leaves)[: len(key_data)], *parts)
+    if result.skipped.any():
+        warn_skipped(int(result.skipped.sum()), len(key_data) * len(single["observed"]))
+    return result
+
+
+def _own_inputs(inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> dict[str, Any]:
+    def checked(name: str, leaf: Any) -> np.ndarray:
+        if np.ndim(leaf) and len(leaf) != runs:
+            raise ValueError(
+                f"{name}: holds an array of shape {list(leaf.shape)}, expected a leading axis of {runs} runs."
+            )
+        return np.asarray(leaf) if np.ndim(leaf) else np.full(runs, leaf)
+
+    if unknown := set(per_run) - inputs.keys():
+        raise ValueError(f"per_run: {sorted(unknown)} are not among the inputs given, which are {sorted(inputs)}.")
+    return {name: jax.tree.map(functools.partial(checked, name), inputs[name]) for name in per_run}
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """Random keys stay JAX arrays."""
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else jnp.concatenate(parts)
+
+
+def _runs_per_device(result: Result, own: Any, shared: Any, runs: int, budget: float, rounds: int, widest: int) -> int:
+    """In each chunk. There are `rounds` chunks, unless memory needs more or they would be narrower than `widest`."""
+    each = tree_bytes((result, own)) + _COPIES * tree_bytes(result.state)
+    fitting = int(min((budget - tree_bytes(shared)) // each, runs))
+    if fitting < 1:
+        needed = size(each + tree_bytes(shared))
+        raise TooLargeError(f"one run needs about {needed}, over the budget of {size(budget)}. Raise memory_budget.")
+    per_device = math.ceil(runs / jax.device_count())
+    chunks = max(math.ceil(per_device / fitting), min(rounds, per_device // widest))
+    return math.ceil(per_device / chunks)
+
+
+def _place(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    def place(leaf: Any) -> Any:
+        if not hasattr(leaf, "dtype"):
+            return leaf
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return jax.make_array_from_callback(array.shape, NamedSharding(mesh, spec), lambda index: array[index])
+
+    return jax.tree.map(place, tree)
