@@ -1,6 +1,6 @@
 """Online concave-utility reinforcement learning in a changing world."""
 
-from metacurl_jax import estimators, experts, objectives, regret, scenarios
+from metacurl_jax import constraints, estimators, experts, objectives, regret, scenarios
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.fleet import Fleet, play_fleet
 from metacurl_jax.interop import from_dense, from_gymnasium, is_learnable, to_gymnasium
@@ -11,7 +11,8 @@ from metacurl_jax.learners.greedy import greedy_md_curl
 from metacurl_jax.learners.learner import Learner, checked
 from metacurl_jax.learners.meta import metacurl
 from metacurl_jax.learners.rivals import frank_wolfe, online_mirror_descent, replan
-from metacurl_jax.offline.solver import Solution, solve
+from metacurl_jax.offline.solution import Solution
+from metacurl_jax.offline.solver import exploitability, solve
 from metacurl_jax.policies.operations import mirror_step, occupancy, policy_from_occupancy
 from metacurl_jax.policies.rollout import Trajectory, rollout
 from metacurl_jax.runs.checkpoint import load, load_extra, save
@@ -31,8 +32,10 @@ __all__ = [
     "Trajectory",
     "adaptive_metacurl",
     "checked",
+    "constraints",
     "estimators",
     "experts",
+    "exploitability",
     "frank_wolfe",
     "from_dense",
     "from_gymnasium",

@@ -1,11 +1,15 @@
 """What the library and its command ask of the operating system."""
 
 import contextlib
+import errno
 import os
 import secrets
 from pathlib import Path
 
 import jax
+
+# What a file system answers, as some network mounts do, if it cannot sync a folder. The file is written all the same.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -26,6 +30,9 @@ def write_atomically(path: Path, content: bytes) -> None:
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise
         finally:
             os.close(folder)
 

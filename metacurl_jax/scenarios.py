@@ -16,8 +16,8 @@ from jax import Array
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.objectives import custom, stack
-from metacurl_jax.runs.stacks import checked_stack
+from metacurl_jax.objectives import stack
+from metacurl_jax.runs.stacks import checked_objectives, plain
 
 __all__ = ["Scenario", "abrupt", "adversarial", "constant", "drifting", "periodic", "sampled"]
 
@@ -35,7 +35,7 @@ class Scenario:
         if noise.ndim not in (2, 3):
             raise ValueError(f"noise: got shape {list(noise.shape)}, expected [T,E] or [T,N,E].")
         object.__setattr__(self, "noise", checked_noise(self.mdp, noise, len(noise)))
-        object.__setattr__(self, "objectives", checked_stack("objectives", custom(self.objectives), len(noise)))
+        object.__setattr__(self, "objectives", checked_objectives("objectives", self.objectives, len(noise)))
 
     @property
     def episodes(self) -> int:
@@ -43,8 +43,9 @@ class Scenario:
 
     def changes(self, *, objectives: bool = True) -> np.ndarray:
         """The episodes, counted from 0, whose noise or (if `objectives`) objective differs from the one before."""
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves((self.noise, self.objectives if objectives else None))]
-        moved = [(leaf[1:] != leaf[:-1]).any(tuple(range(1, leaf.ndim))) for leaf in leaves if leaf.ndim]
+        stacks = jax.tree.leaves((self.noise, self.objectives if objectives else None))
+        leaves = [plain(leaf) for leaf in stacks if np.ndim(leaf)]
+        moved = [(leaf[1:] != leaf[:-1]).any(tuple(range(1, leaf.ndim))) for leaf in leaves]
         return np.flatnonzero(np.any(moved, axis=0)) + 1
 
     def observe(self, key: Array, agents: int = 1) -> Array:
@@ -53,7 +54,8 @@ class Scenario:
         laws = jnp.broadcast_to(jnp.asarray(self.noise).reshape(self.episodes, -1, shape[2]), shape)
         if checks.check_count("agents", agents) == 1:
             return jax.random.categorical(key, jnp.log(laws))
-        return jax.random.multinomial(key, agents, laws)
+        with jax.debug_nans(False):  # JAX's binomial sampler makes NaN in the branch that it does not take.
+            return jax.random.multinomial(key, agents, laws)
 
 
 def constant(value: Any, episodes: int) -> Any:

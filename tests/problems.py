@@ -24,6 +24,11 @@ def random_mdp(kind="sparse", seed=0, states=5, actions=3, outcomes=3, horizon=4
     return mc.MDP(table, initial, horizon, allowed)
 
 
+def cell(actions):
+    """One state, one step and one outcome."""
+    return mc.MDP(np.zeros((1, actions, 1), int), [1.0], horizon=1)
+
+
 def random_policy(rng, allowed):
     weights = (rng.random(allowed.shape) + 0.05) * allowed
     return weights / weights.sum(-1, keepdims=True)

@@ -83,7 +83,7 @@ def test_a_tuned_rival_is_the_learner_with_that_estimator():
     for tuned, estimator in ((windowed, mc.estimators.window(windowed.window)), (alike, mc.estimators.adaptive())):
         learner = mc.frank_wolfe(world.mdp, tuned.rate, estimator=estimator)
         expected = mc.run(learner, key, scenario.objectives, observed, noise).loss
-        assert tuned.loss.sum() == pytest.approx(expected.sum(), rel=1e-3)
+        assert tuned.loss.sum() == pytest.approx(float(expected.sum()), rel=1e-3)
 
 
 def test_regret_is_drawn_as_the_mean_within_the_range_of_seeds():

@@ -72,3 +72,12 @@ def test_past_its_horizon_a_schedule_keeps_the_oldest_and_goes_on_restarting(poo
 
 def test_a_full_pool_keeps_every_start():
     assert lifetimes(experts.Schedule("full", 20), 20) == [20] * 20
+
+
+def test_an_infinite_loss_takes_all_weight_away():
+    def after(losses, **options):
+        return np.exp(experts.reweight(np.zeros(3), np.array(losses), 1.0, **options))
+
+    np.testing.assert_allclose(after([np.inf, 2, 3]), [0, 1 / (1 + np.e**-1), 1 / (1 + np.e)], rtol=1e-6)
+    np.testing.assert_allclose(after([np.inf, 2, 3], own_loss=np.inf), after([np.inf, 2, 3]), rtol=1e-6)
+    np.testing.assert_allclose(after([np.inf] * 3), 1 / 3, rtol=1e-6)

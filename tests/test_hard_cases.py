@@ -4,11 +4,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import metacurl_jax as mc
 from metacurl_jax import objectives
-from tests.learners import KEY, LEARNERS, episodes_of
+from tests.learners import KEY, LEARNERS, compilations, episodes_of
 from tests.problems import noise_for, policy_for, random_mdp
 from tests.reference import Model
 
@@ -85,21 +86,37 @@ def test_sums_within_rounding_are_accepted():
     )
 
 
-def test_python_scalars_and_float64_do_not_recompile():
-    traces = []
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_probabilities_in_half_precision_are_accepted_and_lose_no_mass(dtype):
+    law = jnp.array([0.8, 0.2], dtype)
+    mdp = mc.MDP(np.indices((2, 2, 2))[2], law, horizon=50)
+    for given in (law, np.asarray(law)):
+        mu = mc.occupancy(mdp, given, jnp.broadcast_to(law, mdp.shape))
+        np.testing.assert_allclose(mu[-1], np.outer([0.8, 0.2], [0.8, 0.2]), rtol=5e-3)
+        assert mu[-1].sum() == pytest.approx(1, abs=1e-5)
+    assert mc.from_dense(np.broadcast_to(law, (2, 2, 2)), law, 3)[1].sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"sums to 0\.9"):
+        mc.occupancy(mdp, jnp.array([0.8, 0.125], dtype), mdp.uniform_policy())
 
+
+def test_an_optimiser_whose_rate_has_another_name_serves_as_a_base():
+    result = mc.run(mc.metacurl(MDP, 2, base=optax.polyak_sgd), KEY, objectives.congestion(), SEEN)
+    assert result.skipped == 0 and result.info.loss[-1] < result.info.loss[1]
+
+
+def test_python_scalars_and_float64_do_not_recompile():
     def objective(weight, cost, mu):
-        traces.append(None)
         return weight * jnp.sum(cost * mu)
 
     learner = mc.metacurl(MDP, 8, rates=[1, 0.5], eta=np.float64(0.3))
     state, seen = learner.init(jax.random.PRNGKey(0), initial=[0.2] * 5), []
     for weight in (1.0, 2.0, 3.0):
-        state, _ = learner.update(
-            state, objectives.custom(objective, weight, COST), [0, 1, 2, -1], initial=np.eye(5)[0]
-        )
-        seen.append(len(traces))
-    assert seen[0] == seen[-1] > 0
+        with compilations() as compiled:
+            state, _ = learner.update(
+                state, objectives.custom(objective, weight, COST), [0, 1, 2, -1], initial=np.eye(5)[0]
+            )
+        seen.append(len(compiled))
+    assert seen[0] > 0 == sum(seen[1:])
 
 
 @pytest.mark.parametrize("name", ["metacurl", "adaptive_metacurl"])
@@ -160,6 +177,8 @@ ERRORS = [
     (lambda: mc.run(GREEDY, KEY, objectives.entropy(), SEEN, NOISE), r"noise: .*\[T,E\] = \[6, 3\]"),
     (lambda: GREEDY.update(mc.frank_wolfe(MDP).init(KEY), objectives.entropy(), SEEN[0]), "another learner"),
     (lambda: mc.metacurl(MDP, 8, pool="half"), "pool: got 'half'"),
+    (lambda: mc.metacurl(MDP, 8, base=optax.scale_by_adam), "base: .*scale_by_adam is not a learning rate"),
+    (lambda: mc.metacurl(MDP, 8, base=lambda mdp, rate: 3).init(KEY), "base: it gave int"),
     (lambda: mc.metacurl(MDP, 0), "episodes: got 0"),
     (lambda: mc.metacurl(MDP, 8, rates=[]), "rates: "),
     (lambda: mc.metacurl(MDP, 8, loss_range=0), "loss_range: got 0"),

@@ -150,3 +150,35 @@ def test_the_reward_is_the_marginal_loss_and_a_pinned_action_holds():
         env.step(2)
     with pytest.raises(ValueError, match="an MDP with its noise"):
         mc.to_gymnasium(coin())
+
+
+def test_the_shortest_time_limit_is_the_horizon():
+    limit = gym.wrappers.TimeLimit
+    made = gym.make("FrozenLake-v1", max_episode_steps=200)
+    assert mc.from_gymnasium(limit(made, 300))[0].horizon == 200
+    assert mc.from_gymnasium(limit(made, 50))[0].horizon == 50
+    assert mc.from_gymnasium(limit(limit(type(made.unwrapped)(), 20), 30))[0].horizon == 20
+
+
+def test_statistics_can_be_recorded_and_the_step_observed():
+    mdp = mc.MDP([[[1]], [[0]]], [1.0, 0.0], horizon=2)
+    env = mc.to_gymnasium(mdp, [1.0], mc.objectives.state_cost([1, 2]), observe_step=True, episode_key="number")
+    env = gym.wrappers.RecordEpisodeStatistics(env)
+    seen = [env.reset(seed=0)[0], env.step(0)[0], (last := env.step(0))[0]]
+    assert np.array(seen).tolist() == [[0, 0], [1, 1], [0, 2]] and all(map(env.observation_space.contains, seen))
+    assert (last[4]["episode"]["r"], last[4]["number"]) == (-3, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "costs"),
+    [
+        ("FrozenLake-v1", {}, {0, -1}),
+        ("CliffWalking-v1", {"is_slippery": True}, {0, 1, 100}),
+        ("Taxi-v4", {}, {0, 1, 10, -20}),
+    ],
+)
+def test_rewards_can_be_kept_by_outcome(name, options, costs):
+    env = gym.make(name, **options)
+    (mdp, noise, mean), by_outcome = mc.from_gymnasium(env, 5), mc.from_gymnasium(env, 5, by_outcome=True)[2]
+    np.testing.assert_allclose(by_outcome @ noise, mean[0], atol=1e-9)
+    assert set(by_outcome.ravel().round(9)) == costs and by_outcome.shape == mdp.next_state.shape

@@ -11,10 +11,21 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MODULES = ["", ".objectives", ".estimators", ".experts", ".regret", ".scenarios", ".report", ".io", ".backtest"]
-MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre")]
+MODULES = [
+    "",
+    ".objectives",
+    ".constraints",
+    ".estimators",
+    ".experts",
+    ".regret",
+    ".scenarios",
+    ".report",
+    ".io",
+    ".backtest",
+]
+MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre", "inventory")]
 # A module may import only from its own group or an earlier one.
-LAYERS = "_extras _host core pool policies objectives experts estimators offline learners runs scenarios"
+LAYERS = "_extras _host core pool policies objectives constraints experts estimators offline learners runs scenarios"
 LAYERS += " regret fleet interop __init__ envs io backtest report cli __main__"
 
 

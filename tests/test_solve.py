@@ -9,6 +9,7 @@ import pytest
 import metacurl_jax as mc
 from metacurl_jax import objectives
 from metacurl_jax.envs import grid
+from metacurl_jax.pool.terms import SideBySide
 from tests import convex
 from tests.problems import KINDS, noise_for, policy_for, random_mdp
 from tests.reference import Model
@@ -74,7 +75,7 @@ def test_agrees_with_cvxpy_and_the_gap_is_a_certificate(x64, family):
 def test_objectives_give_each_lane_its_own_value(x64, family):
     objective, mus = FAMILIES[family][0](), np.random.default_rng(1).random((3, N, X, A))
     np.testing.assert_allclose(
-        objective._by_lane(jnp.asarray(mus.transpose(1, 3, 2, 0))), [objective(mu) for mu in mus]
+        objective(SideBySide(jnp.asarray(mus.transpose(1, 3, 2, 0)))), [objective(mu) for mu in mus]
     )
 
 

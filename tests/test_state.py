@@ -1,7 +1,9 @@
 """Saved states: damage, mismatches, old files, and runs that are killed."""
 
+import errno
 import os
 import shutil
+import stat
 from pathlib import Path
 
 import jax
@@ -129,6 +131,16 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         mc.save(*saved)
     assert (path.read_bytes(), list(path.parent.iterdir())) == (content, [path])
+
+
+def test_a_folder_that_cannot_be_synced_is_no_failure(saved, monkeypatch):
+    def sync(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", sync)
+    mc.save(*saved, extra={"day": 4})
+    assert mc.load_extra(saved[0]) == {"day": 4}
 
 
 def test_a_resumable_run_grows_and_refuses_another_past(tmp_path):

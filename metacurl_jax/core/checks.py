@@ -13,9 +13,18 @@ from jax import Array
 SUM_TOLERANCE = 1e-4
 
 
+def sum_tolerance(dtype: Any) -> float:
+    """By how much probabilities may miss 1. In half precision each may be off by half a rounding of itself."""
+    return max(SUM_TOLERANCE, float(jnp.finfo(dtype).eps)) if jnp.issubdtype(dtype, jnp.floating) else SUM_TOLERANCE
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether no leaf is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -26,7 +35,7 @@ def as_array(name: str, value: Any) -> Any:
         array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name}: expected a rectangular array of numbers ({error}).") from error
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name}: expected an array of real numbers, got {type(value).__name__} of {array.dtype}.")
     return array
 
@@ -96,11 +105,22 @@ def check_probabilities(name: str, array: Any, axes: int = 1) -> None:
         return
     check_nonnegative(name, array)
     sums = np.asarray(array).sum(tuple(range(-axes, 0)), dtype=np.float64)
-    bad = np.abs(sums - 1) > SUM_TOLERANCE
+    bad = np.abs(sums - 1) > sum_tolerance(array.dtype)
     if bad.any():
         at = first(bad)
         row = f"row {at[0] if len(at) == 1 else list(at)} " if at else ""
         raise ValueError(f"{name}: {row}sums to {sums[at]:.6g}, expected 1 (shape {list(array.shape)}).")
+
+
+def as_probabilities(name: str, value: Any, axes: int = 1) -> Any:
+    """`as_array`. Rows in half precision are widened and made to sum to 1, or their rounding would add up."""
+    array = as_array(name, value)
+    if sum_tolerance(array.dtype) == SUM_TOLERANCE or array.ndim < axes:
+        return array
+    numpy = np if is_concrete(array) else jnp
+    wide = numpy.asarray(array).astype(np.float32)
+    sums = wide.sum(tuple(range(-axes, 0)), keepdims=True)
+    return wide / numpy.where(abs(sums - 1) <= sum_tolerance(array.dtype), sums, 1)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

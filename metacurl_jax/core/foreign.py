@@ -12,7 +12,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from metacurl_jax.core.checks import is_concrete
+from metacurl_jax.core.checks import is_concrete, is_key
 
 # What these define at their top level never changes while a program runs.
 _LIBRARIES = frozenset({"builtins", "chex", "functools", "jax", "jaxlib", "math", "metacurl_jax", "numpy", "optax"})
@@ -52,7 +52,7 @@ class Foreign(Generic[Thing]):
 
 
 def digest(array: Any) -> Hashable:
-    values = np.asarray(array)
+    values = np.asarray(jax.random.key_data(array) if is_key(array) else array)
     return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
 
 

@@ -20,7 +20,7 @@ def _stacked(forms: dict[str, tuple[int, ...]], episodes: int | None) -> dict[st
 
 def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
     """A law `[E]`, `[N,E]` or `[N,X,A,E]`, or a stack of them. Rows of forbidden actions may be all zero."""
-    noise = checks.as_array("noise", noise)
+    noise = checks.as_probabilities("noise", noise)
     outcomes = mdp.num_outcomes
     forms = {"[E]": (outcomes,), "[N,E]": (mdp.horizon, outcomes), "[N,X,A,E]": (*mdp.shape, outcomes)}
     checks.check_shape("noise", noise, _stacked(forms, episodes))
@@ -47,7 +47,7 @@ def checked_table(mdp: MDP, name: str, table: Any, episodes: int | None = None) 
 
 def checked_policy(mdp: MDP, policy: Any, episodes: int | None = None) -> Any:
     """A policy `[N,X,A]` that keeps to the allowed actions, or a stack of them."""
-    policy = checked_table(mdp, "policy", policy, episodes)
+    policy = checked_table(mdp, "policy", checks.as_probabilities("policy", policy), episodes)
     checks.check_probabilities("policy", policy)
     if is_masked(mdp) and checks.is_concrete(mdp.allowed):
         mask, expected = np.asarray(mdp.allowed), "0, since that action is not allowed"

@@ -54,7 +54,7 @@ class MDP:
         self.allowed = checks.on_device(mask)
         self._masked = not (checks.is_concrete(mask) and np.asarray(mask).all())
 
-        start = checks.as_array("initial", initial)
+        start = checks.as_probabilities("initial", initial, checks.as_array("initial", initial).ndim)
         checks.check_shape("initial", start, {"[X]": row[:1], "[X,A]": row[:2]})
         self._check_start("initial", start, start.ndim)
         self.initial = checks.on_device(start, checks.float_type(start))
@@ -119,7 +119,7 @@ class MDP:
 
     def with_initial(self, initial: Any) -> Self:
         """The same dynamics from another start, of the same shape as `self.initial`."""
-        start = checks.as_array("initial", initial)
+        start = checks.as_probabilities("initial", initial, checks.as_array("initial", initial).ndim)
         checks.check_shape("initial", start, {"the shape of mdp.initial": self.initial.shape})
         self._check_start("initial", start, start.ndim)
         return _replaced(self, initial=checks.on_device(start, self.initial.dtype))

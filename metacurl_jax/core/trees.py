@@ -1,6 +1,7 @@
 """Small operations on whole pytrees."""
 
 import abc
+import dataclasses
 from typing import Any, Self, TypeVar
 
 import jax
@@ -24,6 +25,14 @@ class Tuned(abc.ABC):
         """A node laid out like this one, from what `unpack` gave."""
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shared:
+    """A part of a stack that has no axis of episodes: it serves them all."""
+
+    content: Any
+
+
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -31,6 +40,12 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
 def finite(*trees: Any) -> Flag:
     """Whether every entry is finite. One sum for each leaf is cheaper than testing the entries."""
     return jnp.isfinite(jnp.stack([leaf.sum() for leaf in jax.tree.leaves(trees)])).all()
+
+
+def nan_unless(sound: Array, dtype: Any) -> Array:
+    """0 where `sound`, to add to a result. No NaN is made otherwise, so JAX's `debug_nans` stays quiet."""
+    infinite = jnp.where(sound, 0, jnp.inf).astype(dtype)
+    return infinite - infinite
 
 
 def tree_bytes(tree: Any) -> int:

@@ -210,7 +210,7 @@ def _bump(hour: ArrayLike, width: float) -> NDArray[np.float64]:
 
 
 def _loss(features: Array, left: Array, prices: Array, curvature: Array, usual_load: Array, mu: Array) -> Array:
-    load = jnp.sum(features * mu, axis=(1, 2))
+    load = jnp.sum(features[None] * mu, axis=(1, 2))
     late_load = jnp.sum(left * mu[-1]) / _LATE_HOURS
     excess, late_excess = jax.nn.relu(load - usual_load), jax.nn.relu(late_load - usual_load)
     return jnp.sum(prices * load) + curvature * (jnp.sum(excess**2) + _LATE_HOURS * late_excess**2) / 2

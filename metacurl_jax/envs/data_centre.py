@@ -5,7 +5,6 @@ and new jobs arrive: that is the noise. The model assumes that jobs are alike, t
 draws full power from then until it is off, that prices do not react to the load, and that a full queue turns jobs away.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax import Array
 from metacurl_jax import objectives, scenarios
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.envs._laws import poisson
 
 __all__ = ["HOLD", "HOURS", "OFF", "ON", "Site", "scenario"]
 
@@ -97,9 +97,7 @@ class Site:
         rates = np.asarray(checks.as_array("rates", rates), float)
         checks.check_shape("rates", rates, {"[N]": (_STEPS,)})
         checks.check_nonnegative("rates", rates)
-        mean = rates[:, None] * _STEP_HOURS
-        head = np.hstack([np.exp(-mean) * mean**jobs / math.factorial(jobs) for jobs in range(self.most_arrivals)])
-        return np.hstack([head, np.maximum(1 - head.sum(1, keepdims=True), 0)])
+        return poisson(rates * _STEP_HOURS, self.most_arrivals)
 
     def uncontrolled(self) -> np.ndarray:
         """The policy `[N,X,A]` that switches every rack on and leaves it on."""
@@ -125,8 +123,10 @@ def _cost(
     power: Array, per_kw: Array, backlog: Array, per_job: Array, late: Array, share: Array, penalty: Array, mu: Array
 ) -> Array:
     law = mu.sum(2)
-    excess = jnp.maximum((law * late).sum(1) - share, 0)
-    return jnp.sum(per_kw * (mu * power).sum((1, 2)) + per_job * (law * backlog).sum(1) + penalty * excess**2)
+    excess = jnp.maximum((law * late[None]).sum(1) - share, 0)
+    return jnp.sum(
+        per_kw * (mu * power[None]).sum((1, 2)) + per_job * (law * backlog[None]).sum(1) + penalty * excess**2
+    )
 
 
 def scenario(episodes: int = 120, seed: int = 0, site: Site | None = None) -> scenarios.Scenario:

@@ -62,7 +62,9 @@ def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
     log_hazard = -jnp.log(state.episode.astype(dtype) + _FIRST_STAY)
 
     # Some weight flows to every fading history and every way to pool, so that each can come back.
-    inherited = jnp.log((1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0) + _EVEN_SHARE / shrinkage.WAYS)
+    inherited = jnp.log(
+        (1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0, keepdims=True) + _EVEN_SHARE / shrinkage.WAYS
+    )
     inflow = jnp.where(
         _IS_SEGMENT, jax.nn.logsumexp(state.log_weights, 1), -jnp.log((~_IS_SEGMENT).sum().astype(dtype))
     )
@@ -73,7 +75,9 @@ def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
     # The newcomer's odds are those of a change just before this episode.
     odds = jnp.logaddexp(shrinkage.fresh_log_likelihoods(counts) - jax.nn.logsumexp(joint), _LEAST_LOG_ODDS)
     starting = jnp.arange(len(_MEMORIES)) == jnp.argmin(jax.nn.logsumexp(posterior, 1)[:_SEGMENTS])
-    posterior = jnp.where(starting[:, None], log_hazard + odds + inherited, posterior)
+    posterior = jnp.where(starting[:, None], log_hazard + odds[None] + inherited, posterior)
     kept = jnp.where(starting, 0, (1 - 1 / _MEMORIES).astype(dtype))[:, None, None]
-    absorbed = AdaptiveState(kept * state.counts + counts, jax.nn.log_softmax(posterior, (0, 1)), state.episode + 1)
+    absorbed = AdaptiveState(
+        kept * state.counts + counts[None], jax.nn.log_softmax(posterior, (0, 1)), state.episode + 1
+    )
     return select(counts.sum() > 0, absorbed, state)

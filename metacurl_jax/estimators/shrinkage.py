@@ -32,10 +32,10 @@ def log_likelihoods(history: Histories, counts: Counts) -> Float[Array, "H C"]:
     """Of an episode's `counts`, under each history and each way."""
     parts = []
     for strengths, target in zip((_PLAIN, _TILTED), _targets(history), strict=True):
-        inverse = 1 / np.array(strengths, counts.dtype)[:, None]
+        inverse = 1 / np.array(strengths, counts.dtype)[None, :, None]
         top = _log_shrunk(_in_a_row(target), history.reshape(len(history), 1, -1), inverse)
         bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
-        parts.append((top * counts.ravel()).sum(-1) - (bottom * counts.sum(-1)).sum(-1))
+        parts.append((top * counts.reshape(1, 1, -1)).sum(-1) - (bottom * counts.sum(-1)[None, None]).sum(-1))
     return jnp.concatenate(parts, axis=1)
 
 
@@ -48,7 +48,9 @@ def fresh_log_likelihoods(counts: Counts) -> Float[Array, " C"]:
     strengths = np.array(_PLAIN, counts.dtype)[:, None]
     of_the_mean = _log_rising(_JEFFREYS, totals).sum() - _log_rising(_JEFFREYS * len(totals), totals.sum())
     prior = _priors(strengths, pooled, len(counts))
-    of_the_steps = _log_rising(prior, counts.ravel()).sum(-1) - _log_rising(strengths, counts.sum(1)).sum(-1)
+    of_the_steps = _log_rising(prior, counts.reshape(1, -1)).sum(-1) - _log_rising(strengths, counts.sum(1)[None]).sum(
+        -1
+    )
     plain = of_the_mean + of_the_steps - jnp.sum(totals * jnp.log(pooled))
     return jnp.append(plain, jnp.full(len(_TILTED), plain[-2]))  # One episode cannot tell a tilt from looseness.
 
@@ -61,7 +63,7 @@ def mixture(history: Histories, weights: Float[Array, "H C"]) -> Float[Array, "N
 
 @stage
 def _weighted_laws(history: Histories, weights: Float[Array, "H C"]) -> Histories:
-    strengths = np.array(_PLAIN + _TILTED, history.dtype)[:, None]
+    strengths = np.array(_PLAIN + _TILTED, history.dtype)[None, :, None]
     shares = weights[..., None] / (history.sum(-1)[:, None] + strengths)
     on_plain, on_tilted = (part.sum(1)[..., None] for part in jnp.split(shares * strengths, [len(_PLAIN)], axis=1))
     plain, tilted = _targets(history)
@@ -111,7 +113,7 @@ def _log_shrunk(target: Array, counts: Array, inverse_strength: np.ndarray) -> F
 
 @stage
 def _priors(strengths: np.ndarray, law: Float[Array, " E"], steps: int) -> Float[Array, "C N*E"]:
-    return strengths * jnp.tile(law, steps)
+    return strengths * jnp.tile(law, (1, steps))
 
 
 def _log_rising(start: Array | np.ndarray | float, count: Array) -> Array:

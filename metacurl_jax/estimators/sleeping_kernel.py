@@ -48,7 +48,7 @@ class _Paper(Method):
 
         def absorb(state: PaperState, counts: Counts) -> PaperState:
             weights = _reweighted(state, counts, junctions.successors(), mdp.num_states)
-            starting, share = starts.starting(state.episode)[:, None], 1 / (state.episode + 1).astype(dtype)
+            starting, share = starts.starting(state.episode)[None, :, None], 1 / (state.episode + 1).astype(dtype)
             weights = jnp.where(starting, share, (1 - share) * normalise(jnp.where(starting, 0, weights), 0, axis=1))
             totals = jnp.where(starting, 0, state.counts) + counts[:, None]  # Unused slots count too, at weight 0.
             return PaperState(totals, junctions.hold(weights), state.episode + 1, state.key)

@@ -20,12 +20,18 @@ def reweight(log_weights: Any, losses: Any, eta: Any, awake: Any = True, own_los
     """v' ∝ v · exp(-eta · loss), in logs and normalised.
 
     An expert that is not `awake` is charged `own_loss`, the loss of the mixture: the reduction of the paper's
-    Appendix A.1. By default that is the mean of the losses under `weights`. Empty slots stay empty.
+    Appendix A.1. By default that is the mean of the losses under `weights`. Empty slots stay empty,
+    and an infinite loss empties one, unless all have it.
     """
+    log_weights, losses, awake = jnp.broadcast_arrays(*map(jnp.asarray, (log_weights, losses, awake)))
+    # An infinite loss stays out of the arithmetic, where it would meet itself or a 0.
+    lost = jnp.logical_and(awake, losses == jnp.inf)
+    awake = jnp.logical_and(awake, ~lost)
     losses = jnp.where(awake, losses, 0)
-    if own_loss is None:
-        own_loss = jnp.sum(weights(log_weights, awake) * losses, axis=-1, keepdims=True)
-    return jax.nn.log_softmax(log_weights - eta * jnp.where(awake, losses - own_loss, 0))
+    mean = jnp.sum(weights(log_weights, awake) * losses, axis=-1, keepdims=True)
+    own_loss = mean if own_loss is None else jnp.where(own_loss == jnp.inf, mean, own_loss)
+    moved = log_weights - eta * jnp.where(awake, losses - own_loss, 0)
+    return jax.nn.log_softmax(jnp.where(lost & (eta > 0) & ~lost.all(-1, keepdims=True), ASLEEP, moved))
 
 
 def admit(log_weights: Any, newcomers: Any, share: Any) -> Float[Array, "... K"]:
@@ -33,7 +39,8 @@ def admit(log_weights: Any, newcomers: Any, share: Any) -> Float[Array, "... K"]
 
     A slot's former weight is dropped. With no newcomer nothing changes, and with nobody else they take all.
     """
-    staying = ~jnp.asarray(newcomers) & (log_weights > ASLEEP / 2)
+    log_weights, newcomers = jnp.broadcast_arrays(jnp.asarray(log_weights), jnp.asarray(newcomers))
+    staying = ~newcomers & (log_weights > ASLEEP / 2)
     others = jax.nn.log_softmax(jnp.where(staying, log_weights, ASLEEP))
     count = jnp.maximum(jnp.sum(newcomers, axis=-1, keepdims=True), 1).astype(others.dtype)
     rest = jnp.log(jnp.maximum(1 - share, jnp.finfo(others.dtype).tiny))

@@ -56,7 +56,7 @@ class SelfTuning:
     def init(self, prior: ByExpert) -> Tuning:
         """Every rule starts from weights in proportion to `prior`."""
         zeros = jnp.zeros(len(self.on_losses + self.on_slopes), prior.dtype)
-        return Tuning(zeros[:, None] + jnp.log(prior), zeros, zeros, zeros[0])
+        return Tuning(zeros[:, None] + jnp.log(prior)[None], zeros, zeros, zeros[0])
 
     def shares(self, state: Tuning, awake: Experts) -> ByExpert:
         """The weights to mix the experts with."""

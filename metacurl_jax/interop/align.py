@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from metacurl_jax.core.inputs import checked_noise
@@ -28,7 +29,11 @@ def is_learnable(mdp: MDP, noise: Any) -> bool:
 
 def tolerance_of(dtype: Any) -> float:
     """The relative difference up to which two probabilities of this type count as the same."""
-    return 1e-6 if dtype in (np.float16, np.float32) else 1e-11
+    return 1e-6 if is_narrow(dtype) else 1e-11
+
+
+def is_narrow(dtype: Any) -> bool:
+    return dtype in (jnp.bfloat16, np.float16, np.float32)
 
 
 def as_listed(successors: np.ndarray, chances: np.ndarray, tolerance: float) -> np.ndarray | None:

@@ -10,11 +10,13 @@ import numpy as np
 from metacurl_jax._extras import require
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.interop.transitions import Transitions, build
+from metacurl_jax.interop.transitions import Transitions, build, cost_by_outcome
 from metacurl_jax.scenarios import Scenario
 
 
-def from_gymnasium(env: Any, horizon: int | None = None, *, initial: Any = None) -> tuple[MDP, np.ndarray, np.ndarray]:
+def from_gymnasium(
+    env: Any, horizon: int | None = None, *, initial: Any = None, by_outcome: bool = False
+) -> tuple[MDP, np.ndarray, np.ndarray]:
     """The MDP, noise and cost of an environment that has a table `P`, such as FrozenLake, CliffWalking or Taxi.
 
     States and actions keep their numbers. If any transition terminates, one state is added after the others: a
@@ -23,8 +25,9 @@ def from_gymnasium(env: Any, horizon: int | None = None, *, initial: Any = None)
     Args:
       env: wrapped or not. `P[state][action]` lists (probability, next state, reward, terminated). A `RewardWrapper`
         is applied to the rewards; other wrappers are ignored.
-      horizon: N, by default the environment's time limit.
+      horizon: N, by default the shortest of the environment's time limits.
       initial: the law of its first state, by default its `initial_state_distrib`.
+      by_outcome: give the cost of each outcome, `[X,A,E]`, for `objectives.outcome_cost`.
 
     Returns:
       The MDP, the noise as for `from_dense`, and the cost `[N,X,A]`: minus the expected reward.
@@ -35,7 +38,7 @@ def from_gymnasium(env: Any, horizon: int | None = None, *, initial: Any = None)
     table = _attribute(env, "P", "Only a tabular environment can be imported.")
     if getattr(env.unwrapped, "fickle_passenger", False):
         raise ValueError("env: a fickle passenger's change of mind is not in the table P. Use fickle_passenger=False.")
-    if horizon is None and (horizon := getattr(env.spec, "max_episode_steps", None)) is None:
+    if horizon is None and (horizon := _time_limit(env, gymnasium.wrappers.TimeLimit)) is None:
         raise ValueError("horizon: required, because the environment has no time limit.")
     if initial is None:
         initial = _attribute(env, "initial_state_distrib", "Pass the law of the first state as initial=.")
@@ -61,18 +64,28 @@ def from_gymnasium(env: Any, horizon: int | None = None, *, initial: Any = None)
             f"env.P: {listed.place(rows[bad][0])} has the reward {rewards[bad][0]}, expected a finite one."
         )
     cost = np.bincount(rows, -chances * rewards, len(start) * actions).reshape(listed.shape)
-    return mdp, noise, np.broadcast_to(cost, mdp.shape)
+    return mdp, noise, cost_by_outcome(mdp, noise, listed, -rewards) if by_outcome else np.broadcast_to(cost, mdp.shape)
 
 
-def to_gymnasium(problem: Scenario | MDP, noise: Any = None, objective: Any = None, *, policy: Any = None) -> Any:
+def to_gymnasium(
+    problem: Scenario | MDP,
+    noise: Any = None,
+    objective: Any = None,
+    *,
+    policy: Any = None,
+    observe_step: bool = False,
+    episode_key: str = "episode",
+) -> Any:
     """One agent of a scenario, or of an MDP with its `noise` and `objective`, as a `gymnasium.Env`.
 
-    The observation is the state, and an episode terminates after N steps. The reward is minus the objective's
+    The observation is the state or, with `observe_step`, the pair (state, step), as Gymnasium asks of a task that ends
+    with time. An episode terminates after N steps. The reward is minus the objective's
     gradient: minus the cost if it is linear, and otherwise what one more agent adds to the loss of a fleet that plays
     `policy` (by default uniform). With no objective it is 0.
 
     `info` holds the `episode`, the coming `step` and its `action_mask`, and after a step the outcome of the `noise`
     and the `action` taken, which differs from the one asked for if that was forbidden or the start pins it.
+    `RecordEpisodeStatistics` claims the key "episode" for itself: under it, give another `episode_key`.
 
     Each `reset()` begins the scenario's next episode, and the first again after the last. A seed goes back to the
     first, and `options={"episode": t}` to any.
@@ -80,7 +93,16 @@ def to_gymnasium(problem: Scenario | MDP, noise: Any = None, objective: Any = No
     require("gymnasium", "gym")
     from metacurl_jax.interop.gym_env import AgentEnv
 
-    return AgentEnv(problem, noise, objective, policy)
+    return AgentEnv(problem, noise, objective, policy, observe_step, episode_key)
+
+
+def _time_limit(env: Any, kind: type) -> int | None:
+    """A wrapper's spec shows its own limit alone, while an inner one may end the episode first."""
+    specs = [env.spec, *(wrapper.spec for wrapper in _wrappers(env))]
+    limits = [getattr(spec, "max_episode_steps", None) for spec in specs]
+    # An environment that was not made from a spec shows its limit nowhere else.
+    limits += [vars(wrapper).get("_max_episode_steps") for wrapper in _wrappers(env) if isinstance(wrapper, kind)]
+    return min(filter(None, limits), default=None)
 
 
 def _attribute(env: Any, name: str, remedy: str) -> Any:

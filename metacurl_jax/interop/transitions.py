@@ -30,7 +30,7 @@ class Transitions(NamedTuple):
 
 def build(name: str, listed: Transitions, initial: Any, horizon: int | None) -> tuple[MDP, np.ndarray]:
     """The MDP and its noise: `[E]` or `[N,E]` if one law explains all rows of a step, and else `[N,X,A,E]`."""
-    dtype = np.float32 if listed.chances.dtype in (np.float16, np.float32) else np.float64
+    dtype = np.float32 if align.is_narrow(listed.chances.dtype) else np.float64
     tolerance = align.tolerance_of(listed.chances.dtype)
     listed, allowed = _normalised(name, listed)
     shared = _shared(*_padded(name, listed), tolerance, search=False)
@@ -52,15 +52,35 @@ def build(name: str, listed: Transitions, initial: Any, horizon: int | None) -> 
     return mdp, np.broadcast_to(chances.astype(dtype), (*mdp.shape, mdp.num_outcomes))
 
 
+def cost_by_outcome(mdp: MDP, noise: np.ndarray, listed: Transitions, costs: np.ndarray) -> np.ndarray:
+    """`[X,A,E]`, from the `costs` of the transitions `(X, A)` that `mdp` and its `noise` were built from.
+
+    A row whose outcomes are still those listed keeps their costs. In any other, an outcome costs the mean of the
+    transitions that lead where it does.
+    """
+    states, table = listed.shape[0], np.asarray(mdp.next_state).reshape(-1, mdp.num_outcomes)
+    pairs, pair_of = np.unique(listed.rows * states + listed.successors, return_inverse=True)
+    mass = np.bincount(pair_of, listed.chances)
+    means = np.bincount(pair_of, listed.chances * costs) / np.where(mass > 0, mass, 1)
+    merged = means[np.searchsorted(pairs, np.arange(len(table))[:, None] * states + table).clip(max=len(pairs) - 1)]
+    successors, chances = (part.reshape(len(table), -1) for part in _padded("env.P", listed))
+    if successors.shape != table.shape:
+        return merged.reshape(*listed.shape, -1)
+    law = noise[0].reshape(table.shape) if noise.ndim == 4 else noise
+    kept = ((successors == table) & np.isclose(chances, law)).all(1, keepdims=True)
+    own = _padded("env.P", listed._replace(chances=costs))[1].reshape(table.shape)
+    return np.where(kept & (chances > 0), own, merged).reshape(*listed.shape, -1)
+
+
 def _normalised(name: str, listed: Transitions) -> tuple[Transitions, np.ndarray]:
     """The transitions with rounding removed from each row's sum, and which rows are not empty."""
-    chances = listed.chances.astype(np.float64)
+    chances, tolerance = listed.chances.astype(np.float64), checks.sum_tolerance(listed.chances.dtype)
     if (bad := ~(np.isfinite(chances) & (chances >= 0))).any():
         at = bad.argmax()
         place = f"{listed.place(listed.rows[at])} leads to state {listed.successors[at]}"
         raise ValueError(f"{name}: {place} with probability {chances[at]}, expected a number from 0 to 1.")
     sums = np.bincount(listed.rows, chances, math.prod(listed.shape))
-    if (bad := (sums > 0) & (np.abs(sums - 1) > checks.SUM_TOLERANCE)).any():
+    if (bad := (sums > 0) & (np.abs(sums - 1) > tolerance)).any():
         row = f"the row of {listed.place(bad.argmax())} sums to {sums[bad.argmax()]:.6g}"
         raise ValueError(f"{name}: {row}, expected 1 over the next states, or 0 for a forbidden action.")
     allowed = (sums > 0).reshape(listed.shape)

@@ -14,7 +14,7 @@ from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ArrayTree, ByExpert, Count, KeyBits
-from metacurl_jax.core.trees import select
+from metacurl_jax.core.trees import nan_unless, select
 from metacurl_jax.core.values import Value, static
 from metacurl_jax.estimators.simple import frequencies
 from metacurl_jax.learners.episode import Episode, Memory, Outlook
@@ -97,11 +97,15 @@ class AnyBoxes(BlackBoxes[Stacked]):
     def advance(self, memory: Stacked, pool: Pool, episode: Episode, ages: Ages, fresh: Starts) -> tuple[Stacked, Pool]:
         def update(learner: Any, state: Any, anew: Array, born: Any) -> tuple[Any, Any]:
             state, info = learner.update(state, episode.objective, episode.observed, **_given(episode.upcoming))
+            # Their structures may differ in what the state records of an MDP that is traced.
+            born = jax.tree.unflatten(jax.tree.structure(state), jax.tree.leaves(born))
             return select(anew, born, state), getattr(info, "skipped", False)
 
         born = self._newborn(memory.key, episode.number + 1, episode.upcoming)
         states, skipped = self._each(update, memory.states, self.by_expert(fresh), born)
-        return Stacked(memory.key, states), pool.replace(jnp.where(skipped.any(), jnp.nan, self._policies(states)))
+        return Stacked(memory.key, states), pool.replace(
+            self._policies(states) + nan_unless(~skipped.any(), self.grid.dtype)
+        )
 
     def _each(self, function: Callable[..., Any], *stacked: Any) -> Any:
         factory = as_factory(self.base.thing)
@@ -133,11 +137,20 @@ def as_factory(base: Any) -> Callable[[MDP, Array], Any]:
     parameters = list(inspect.signature(base).parameters.values())
     positional = [p for p in parameters if p.kind is not p.KEYWORD_ONLY and p.kind is not p.VAR_KEYWORD]
     takes_rate_alone = len(positional) == 1 and positional[0].kind is not positional[0].VAR_POSITIONAL
-    if not takes_rate_alone and not (positional and positional[0].name == "learning_rate"):
-        return base
+    first = positional[0].name if positional else ""
+    if takes_rate_alone or first.endswith(("learning_rate", "step_size")):
+        return lambda mdp, rate: _as_learner(mdp, base(rate))
+    if str(getattr(base, "__module__", "")).startswith("optax"):
+        raise ValueError(
+            f"base: the first argument of optax's {getattr(base, '__name__', 'function')} is not a learning rate. "
+            "Pass the optimiser that it makes, or a function from a rate to an optimiser."
+        )
+    return lambda mdp, rate: _as_learner(mdp, base(mdp, rate))
 
-    def from_rate(mdp: MDP, rate: Array) -> Any:
-        made = base(rate)
-        return policy_gradient(mdp, made) if isinstance(made, optax.GradientTransformation) else made
 
-    return from_rate
+def _as_learner(mdp: MDP, made: Any) -> Any:
+    if isinstance(made, optax.GradientTransformation):
+        return policy_gradient(mdp, made)
+    if not all(hasattr(made, name) for name in ("init", "policy", "update")):
+        raise ValueError(f"base: it gave {type(made).__name__}, expected a learner or an optax optimiser.")
+    return made

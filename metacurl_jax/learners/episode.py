@@ -7,8 +7,9 @@ from jax import Array
 from jaxtyping import Int
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Count, Counts, Flag, Noise, Observed, Policies, Scalar, Start
+from metacurl_jax.core.shapes import ArrayTree, ByExpert, Count, Counts, Flag, Observed, Policies, Scalar, Start
 from metacurl_jax.core.values import Value
+from metacurl_jax.estimators.base import Estimate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.pool import Table
 
@@ -62,6 +63,8 @@ def solo_info(loss: Scalar, age: Count, rate: Scalar | float, sound: Flag) -> In
 class Algorithm(Value, Generic[Memory]):
     """A way to learn, with its settings. Both `start` and `step` give the policy to play next, and what to remember."""
 
+    estimate: Estimate
+
     def start(self, key: Array, first: Outlook) -> tuple[Table, Memory]:
         raise NotImplementedError
 
@@ -69,8 +72,8 @@ class Algorithm(Value, Generic[Memory]):
         """A policy or a loss that is not finite needs no flag in the `Info`: the caller skips that episode."""
         raise NotImplementedError
 
-    def noise(self, memory: Memory) -> Noise:
-        """The law that it expects in the coming episode."""
+    def seen(self, memory: Memory) -> ArrayTree:
+        """The state of its estimator."""
         raise NotImplementedError
 
 

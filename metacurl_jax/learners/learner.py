@@ -109,13 +109,14 @@ def _standing_for(source: Source, mdp: MDP | None) -> Learner:
 def programs_of(learner: Any, *functions: Callable[..., Any] | None) -> dict[Hashable, Any]:
     """Where to keep a program made of a learner and of these functions.
 
-    Equal learners share it, unless a function is the caller's own: that may read anything, so its program lives and
-    dies with this learner. An object that is no `Learner` keeps nothing.
+    Equal learners share it, unless it holds a function that may read anything: one of the caller's own, or an objective
+    that could not be traced for want of an MDP. Then it lives and dies with this learner. Other objects keep nothing.
     """
     if not isinstance(learner, Learner):
         return {}
     own = (None, *learner._source.functions.values())
-    return learner._source.programs if all(function in own for function in functions) else learner._programs
+    is_shared = learner.mdp is not None and all(function in own for function in functions)
+    return learner._source.programs if is_shared else learner._programs
 
 
 class _Bundle(Source):

@@ -11,7 +11,7 @@ from jax import Array
 from metacurl_jax.core import checks
 from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.mdp import MDP, for_pools
-from metacurl_jax.core.shapes import ArrayTree, ByExpert, Noise, Policies, Scalar, StateLaws
+from metacurl_jax.core.shapes import ArrayTree, ByExpert, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite
 from metacurl_jax.core.values import static
 from metacurl_jax.estimators import Estimator, paper
@@ -48,7 +48,6 @@ class MetaCURL(Pooled[Meta[Memory]]):
 
     boxes: BlackBoxes[Memory]
     eta: Scalar
-    estimate: Estimate
     schedule: Schedule = static()
 
     def start(self, key: Array, first: Outlook) -> tuple[Table, Meta[Memory]]:
@@ -90,8 +89,8 @@ class MetaCURL(Pooled[Meta[Memory]]):
         info = Info(loss, jnp.exp(old.log_weights), self.boxes.by_expert(old.ages), self.boxes.rates, ~finite(losses))
         return mixture.policy, Meta(memory, experts, mixture.laws, log_weights, ages, seen), info
 
-    def noise(self, memory: Meta[Memory]) -> Noise:
-        return self.estimate.noise(memory.estimator)
+    def seen(self, memory: Meta[Memory]) -> ArrayTree:
+        return memory.estimator
 
     def experts(self, memory: Meta[Memory]) -> Policies:
         return memory.experts.policies()
@@ -153,7 +152,7 @@ def metacurl(
         as_factory(base)  # Refuses what cannot serve.
         shown["base"] = Foreign(base)
         boxes = AnyBoxes(mdp, grid, schedule.slots, shown["base"])
-    return assemble("metacurl", mdp, MetaCURL(boxes, eta, estimate, schedule), stored, **shown)
+    return assemble("metacurl", mdp, MetaCURL(estimate, boxes, eta, schedule), stored, **shown)
 
 
 def _checked_rates(rates: Any, episodes: int) -> Any:

@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from metacurl_jax import estimators
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Scalar
-from metacurl_jax.core.trees import finite
+from metacurl_jax.core.trees import finite, nan_unless
 from metacurl_jax.core.values import static
 from metacurl_jax.estimators import Estimator
 from metacurl_jax.estimators.base import Estimate
@@ -17,7 +15,7 @@ from metacurl_jax.learners.learner import Learner
 from metacurl_jax.learners.solo import Evidence, Rule, solo_learner
 from metacurl_jax.offline.planning import Plan, blank_plan, improve
 from metacurl_jax.offline.problem import Problem, blend
-from metacurl_jax.pool import Kernel, Table, entrywise, single
+from metacurl_jax.pool import Kernel, Table, single
 
 
 def replan(mdp: MDP, window: int = 20, *, steps: int = 30, estimator: Estimator | None = None) -> Learner:
@@ -48,7 +46,7 @@ class _Replan(Rule[Plan]):
 
     def _planned(self, plan: Plan, problem: Problem) -> tuple[Table, Plan]:
         plan, sound = improve(problem, plan, self.steps)
-        return entrywise(jnp.where, sound, plan.policy, jnp.nan), plan  # The caller keeps no policy that is not finite.
+        return plan.policy + nan_unless(sound, plan.policy.dtype), plan  # The caller keeps only a finite policy.
 
 
 def online_mirror_descent(mdp: MDP, rate: Any, *, estimator: Estimator | None = None) -> Learner:

@@ -14,19 +14,21 @@ from jax import Array
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import as_counts, checked_observed
 from metacurl_jax.core.mdp import MDP, fingerprint
-from metacurl_jax.core.shapes import Count, Flag, Noise, Observed, Policies, Policy, Start
+from metacurl_jax.core.shapes import ArrayTree, Count, Flag, Noise, Observed, Policies, Policy, Start
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
 from metacurl_jax.learners.episode import Algorithm, Episode, Info, Memory, Outlook, Pooled
 from metacurl_jax.learners.learner import Learner, Source, learner_of
-from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives.outcomes import averaged, needs_noise
 from metacurl_jax.policies.operations import pin
 from metacurl_jax.pool import Table, batchable
 
 # A traced start is not checked on its way in, and may have gathered more rounding than a concrete one is allowed.
 _START_TOLERANCE = 10 * checks.SUM_TOLERANCE
 # The parts of a configuration that decide whether `update` takes a state.
-_IDENTITY = ("learner", "mdp shape")
+_IDENTITY = ("learner", "mdp shape", "constraints")
 
 
 @jax.tree_util.register_dataclass
@@ -91,11 +93,11 @@ class _Shell(Source, Generic[Memory]):
         # Rates and the like may differ: a caller can go on from a state with other settings.
         if state.config != self.config and (odd := config_difference(state.config, self.config, _IDENTITY)):
             raise ValueError(f"state: it belongs to another learner: {odd}.")
-        played = custom(objective), checked_observed(self.mdp, observed)
+        played = self._as_now(objective), checked_observed(self.mdp, observed)
         return self._compiled_step(state, *played, *self._checked_outlook(forecast, initial))
 
     def estimate(self, state: State[Memory]) -> Noise:
-        return self.algorithm.noise(state.memory)
+        return self.algorithm.estimate.noise(self.algorithm.seen(state.memory))
 
     def experts(self, state: State[Memory]) -> Policies:
         assert isinstance(self.algorithm, Pooled)
@@ -109,14 +111,24 @@ class _Shell(Source, Generic[Memory]):
     def _compiled_step(self) -> Callable[..., tuple[State[Memory], Info]]:
         return batchable(self._step, self.mdp.horizon)
 
+    def _as_now(self, objective: Any) -> Objective:
+        return as_now(objective, self.mdp.shape, self.mdp.initial.dtype)
+
+    def _averaged(self, objective: Objective, seen: ArrayTree) -> Objective:
+        return averaged(objective, self.mdp, self.algorithm.estimate.noise(seen))
+
     def _checked_outlook(self, forecast: Any, initial: Any) -> tuple[Objective | None, Start | None]:
-        return None if forecast is None else custom(forecast), None if initial is None else self._from(initial).initial
+        return None if forecast is None else self._as_now(forecast), None if initial is None else self._from(
+            initial
+        ).initial
 
     def _from(self, initial: Start | None) -> MDP:
         return self.mdp if initial is None else self.mdp.with_initial(initial)
 
     def _start(self, key: Array, forecast: Objective | None, initial: Start | None) -> State[Memory]:
         initial = None if initial is None else jnp.where(_is_law(initial), initial, self.mdp.initial)
+        if forecast is not None and needs_noise(forecast):
+            forecast = self._averaged(forecast, self.algorithm.estimate.init(key))
         first = Outlook(self._from(initial), forecast, initial)
         policy, memory = self.algorithm.start(key, first)
         return State(pin(first.mdp, policy.array()), first.mdp.initial, jnp.zeros((), jnp.int32), memory, self.config)
@@ -130,6 +142,9 @@ class _Shell(Source, Generic[Memory]):
         initial: Start | None,
     ) -> tuple[State[Memory], Info]:
         counts, valid = as_counts(self.mdp, observed)
+        if needs_noise(objective) or needs_noise(forecast):  # Under the estimate that has absorbed this episode.
+            seen = self.algorithm.estimate.absorb(self.algorithm.seen(old.memory), counts)
+            objective, forecast = self._averaged(objective, seen), forecast and self._averaged(forecast, seen)
         upcoming = Outlook(self._from(initial), forecast, initial)
         episode = Episode(
             old.episode, Table.of(old.policy), self._from(old.initial), objective, counts, observed, upcoming

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from metacurl_jax.core import checks
 from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ArrayTree, Count, Flag, KeyBits, Noise
+from metacurl_jax.core.shapes import ArrayTree, Count, Flag, KeyBits
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import Value, static
 from metacurl_jax.estimators.base import Estimate
@@ -56,7 +56,6 @@ class Solo(NamedTuple, Generic[Iterate]):
 
 class _Alone(Algorithm[Solo[Iterate]]):
     rule: Rule[Iterate]
-    estimate: Estimate
     restart_at: Int[Array, " R"] | None
     restart_every: int | None = static()
 
@@ -76,8 +75,8 @@ class _Alone(Algorithm[Solo[Iterate]]):
             result = select(due, self._fresh(episode.mdp, old.key), result)
         return *result, info
 
-    def noise(self, memory: Solo[Iterate]) -> Noise:
-        return self.estimate.noise(memory.estimator)
+    def seen(self, memory: Solo[Iterate]) -> ArrayTree:
+        return memory.estimator
 
     def _fresh(self, mdp: MDP, key: KeyBits) -> tuple[Table, Solo[Iterate]]:
         memory = Solo(self.rule.first(mdp), self.estimate.init(key_of(key)), jnp.zeros((), jnp.int32), key)
@@ -103,4 +102,4 @@ def solo_learner(
         checks.check_indices("restarts", at, 0, 2**31)
         when = f"at {checks.describe(at)}"
     stored = {**stored, "estimator": estimate.estimator.name, "restarts": when}
-    return assemble(name, estimate.mdp, _Alone(rule, estimate, at, every), stored, **shown)
+    return assemble(name, estimate.mdp, _Alone(estimate, rule, at, every), stored, **shown)

@@ -1,106 +1,126 @@
-"""Mirror descent with Barzilai-Borwein rates, run until a duality gap certifies the result."""
+"""Mirror descent with no rate to choose, on a smooth objective.
 
-from typing import Any, NamedTuple
+It begins with Barzilai-Borwein rates, which find the scale in a few steps, and sweep away whatever a large
+penalty rules out. Then it accelerates (Nesterov's scheme, with restarts), which flat and stiff problems need: the
+policy that is stepped runs ahead, and the answer is a weighted mean of its occupancies. With a total weight of 0 the
+two are the same step. The temperature's term is never linearised.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import select
-from metacurl_jax.offline.problem import Point, Problem, safe_log, slope_and_curvature
-from metacurl_jax.pool import Table, entrywise, single
+from metacurl_jax.offline.problem import TRACE, Problem, safe_log
+from metacurl_jax.pool import Table, single
 
-# A step may raise the value, as long as it stays below the worst of this many before it.
+# A plain step may raise the value, as long as it stays below the worst of this many before it.
 _PATIENCE = 8
+# The error of a computed value, in roundings.
+_ROUNDINGS = 4
+# The bounds on the factor by which the rate changes. An accelerated step must keep close to the curvature.
+_PLAIN_CHANGE, _ACCELERATED_CHANGE = (0.1, 10.0), (0.25, 1.2)
+# An accelerated step is refused if it would have been right at this share of its length.
+_TOO_LONG = 0.5
+# What is kept of the total weight when the mean starts to move uphill.
+_RESTART = 0.25
+# The most that rate × the size of the costs may be, in units of one over a rounding^1.5: beyond, nothing changes.
+_CEILING_POWER = 1.5
+# A floor under the policy keeps any action from dying for good, and costs about floor × N / rate. It is at least this
+# share of a rounding, which no gap feels. A long search must revive actions quickly, so it spends some spare gap.
+_LEAST_FLOOR, _MOST_FLOOR, _SPENT_ON_THE_FLOOR = 1e-5, 1e-3, 0.1
+# So many steps in, an objective is taken to have corners. The test of a step is then eased by this over the steps,
+# or the rate would fall to 0 at the first corner.
+_ROUGH_AFTER, _ROUGH_SLACK = 5000, 1.0
 
 
-class Outcome(NamedTuple):
+class Descent(NamedTuple):
+    """A search under way.
+
+    Attributes:
+      policy, ahead: the policy that is stepped, and its occupancy.
+      mu, cost: the mean of those occupancies, and the smooth gradient there.
+      weight: the total weight in that mean.
+      rate: one over the curvature.
+      recent: the last values of plain steps.
+    """
+
     policy: Table
-    gap: Scalar
-    tolerance: Scalar
-    iterations: Count
-
-
-class _Search(NamedTuple):
-    point: Point
+    ahead: Table
+    mu: Table
+    cost: Table
+    weight: Scalar
     rate: Scalar
     recent: Float[Array, " patience"]
-    best: Outcome
+    steps: Count
+
+    def answer(self) -> Table:
+        """The policy whose occupancy is the mean."""
+        mass = self.mu + TRACE * self.policy
+        return select(self.weight > 0, mass / mass.by_state(), self.policy)
 
 
-def certify(problem: Problem, point: Point) -> tuple[Scalar, Table]:
-    """An upper bound on value - optimum, and the best response to the gradient that proves it.
+class Pace(NamedTuple):
+    """Whether to accelerate; the size of the costs that the policy pays, which is positive; and a gap to spare."""
 
-    By convexity the optimum is at least that of the objective's tangent. The bound is summed from terms that are
-    not negative, so it does not lose digits as a difference of values would.
-    """
-    mdp, kernel, _, temperature = problem
-    mu = single.chosen(mdp, point.mu)
-    response, excess = single.best_response(mdp, kernel, point.cost)
-    gap = (mu * excess).sum()
-    if temperature is None:
-        return gap, response
-    warm = temperature > 0
-    log_soft = single.soft_response(mdp, kernel, point.cost / jnp.where(warm, temperature, 1) - safe_log(point.policy))
-    soft = entrywise(jnp.where, Table.of(mdp.allowed), entrywise(jnp.exp, log_soft), 0)
-    divergence = entrywise(_divergence, point.policy, soft, log_soft - safe_log(point.policy))
-    return select(warm, (temperature * (mu.by_state() * divergence).sum(), soft), (gap, response))
+    accelerated: Flag
+    size: Scalar
+    spare: Scalar
 
 
-def _divergence(chance: Array, other: Array, log_ratio: Array) -> Array:
-    """chance·log(chance / other) - chance + other, which keeps its digits where the two are close."""
-    near = chance * (jnp.expm1(jnp.minimum(log_ratio, 1)) - log_ratio)
-    return jnp.maximum(jnp.where((log_ratio < 1) & (chance > 0), near, other - chance * (1 + log_ratio)), 0)
+def begin(problem: Problem, policy: Table, mu: Table, rate: Scalar) -> Descent:
+    zero = jnp.zeros_like(rate)
+    return redirect(problem, Descent(policy, mu, mu, mu, zero, rate, zero[None], jnp.zeros((), jnp.int32)))
 
 
-def minimise(problem: Problem, start: Table | None, tolerance: Scalar | None, max_iter: Any) -> Outcome:
-    """The policy with the least gap among those visited."""
-    dtype = problem.kernel.probabilities.dtype
-    precision = jnp.finfo(dtype)
-    floor = float(precision.eps) * 1e-5  # No action dies for good, and no gap feels the difference.
-    uniform = Table.of(problem.mdp.uniform_policy().astype(dtype))
-    point = problem.at(uniform)
-    gap, response = certify(problem, point)
-    size = (point.mu * abs(point.cost)).sum()
-    if tolerance is None:
-        # The gap is linear in the error of the policy at temperature 0, and quadratic above it.
-        tolerance = jnp.maximum(1e-5 * gap, 8 * precision.eps * size)
-        if problem.temperature is not None:
-            sharp = max(30 * float(precision.eps) ** (4 / 3), 1e-18) * jnp.maximum(gap, 0.1 * size)
-            tolerance = jnp.where(problem.temperature > 0, sharp, tolerance)
+def redirect(problem: Problem, descent: Descent) -> Descent:
+    """The same search, for an objective that has changed."""
+    value, cost = single.value_and_gradient(problem.mdp, problem.objective, descent.mu)
+    return descent._replace(cost=cost, recent=jnp.full(_PATIENCE, value + problem.heat(descent.policy, descent.mu)))
 
-    def better(best: Outcome, point: Point) -> Outcome:
-        gap, response = certify(problem, point)
-        policy = entrywise(jnp.where, point.mu.by_state() > 0, point.policy, response)
-        improves = (gap < best.gap) & jnp.isfinite(point.value)
-        return best._replace(policy=select(improves, policy, best.policy), gap=jnp.where(improves, gap, best.gap))
 
-    # The best response to the first gradient solves a linear objective exactly.
-    valid = jnp.isfinite(point.value + size)
-    best = Outcome(uniform, jnp.where(valid, gap, jnp.nan), tolerance.astype(dtype), jnp.zeros((), jnp.int32))
-    best = better(best, problem.at(response))
-    unit = 1 / jnp.maximum(gap, precision.tiny**0.5)
-    ceiling = unit / precision.eps**1.5
-    if problem.temperature is not None:
-        ceiling = jnp.minimum(ceiling, 1 / problem.temperature)
-    if start is not None:
-        point = problem.at((1 - floor) * start + floor * uniform)
+def step(problem: Problem, old: Descent, pace: Pace) -> tuple[Descent, Table, Scalar]:
+    """One mirror step; the occupancy at which it took the gradient; and its weight, which is 0 if it was refused."""
+    (mdp, kernel, objective, temperature), (accelerated, size, spare) = problem, pace
+    eps = float(jnp.finfo(old.rate.dtype).eps)
+    stride = old.rate * (1 + jnp.sqrt(1 + 4 * old.weight / old.rate)) / 2
+    share = stride / (old.weight + stride)
 
-    def step(search: _Search) -> _Search:
-        point, rate, recent, best = search
-        trial = problem.mirror(point, rate, floor)
-        slope, curvature = slope_and_curvature(point, trial)
-        accept = trial.value <= recent.max() + 4 * precision.eps * (jnp.abs(point.value) + size)
-        accept &= jnp.isfinite(curvature)
-        # Where rounding hides the slope, the rate creeps up until it shows again.
-        factor = jnp.where((curvature > 0) & (slope > 0), slope / curvature, jnp.where(slope > 0, 10.0, 1.2))
-        rate = jnp.minimum(rate * jnp.clip(factor, 0.1, jnp.where(accept, 10.0, 0.5)), ceiling)
-        point, recent = select(accept, (trial, jnp.append(recent[1:], trial.value)), (point, recent))
-        return _Search(point, rate, recent, better(best, point)._replace(iterations=best.iterations + 1))
+    seen = (1 - share) * old.mu + share * old.ahead
+    smooth = cost = lax.cond(
+        old.weight > 0, lambda: single.value_and_gradient(mdp, objective, seen)[1], lambda: old.cost
+    )
+    rate = stride
+    if temperature is not None:
+        cost, rate = smooth + temperature * safe_log(old.policy), stride / (1 + stride * temperature)
+    floor = jnp.clip(_SPENT_ON_THE_FLOOR * spare * rate / mdp.horizon, eps * _LEAST_FLOOR, _MOST_FLOOR)
+    policy = single.mirror_step(mdp, kernel, old.policy, cost, rate, floor)
+    ahead = single.occupancy(mdp, kernel, policy)
+    mu = (1 - share) * old.mu + share * ahead
+    value, following = single.value_and_gradient(mdp, objective, mu)
+    value += problem.heat(policy, mu)
 
-    def unfinished(search: _Search) -> Array:
-        return (search.best.gap > search.best.tolerance) & (search.best.iterations < max_iter)
+    # The divergence that the step covered, against the curvature that it met. Neither needs a difference of values.
+    chord, rough = ahead - old.ahead, accelerated & (old.steps >= _ROUGH_AFTER)
+    covered, met = -rate * (cost * chord).sum(), stride * ((following - smooth) * chord).sum()
+    covered += jnp.where(rough, _ROUGH_SLACK / (old.steps + 1).astype(rate.dtype), 0)
+    # Where rounding hides the slope, the rate creeps up until it shows again.
+    change = jnp.where(
+        covered > 0, jnp.where(met > 0, covered / jnp.where(met > 0, met, 1), jnp.inf), _ACCELERATED_CHANGE[1]
+    )
+    patient = value <= old.recent.max() + _ROUNDINGS * eps * (jnp.abs(value) + size)
+    accept = jnp.where(accelerated, change > _TOO_LONG, patient) & jnp.isfinite(met + value)
+    least, most = (jnp.where(accelerated, *pair) for pair in zip(_ACCELERATED_CHANGE, _PLAIN_CHANGE, strict=True))
+    change = jnp.clip(change, least, jnp.where(accept, most, _TOO_LONG))
 
-    search = _Search(point, jnp.minimum(unit, ceiling), jnp.full(_PATIENCE, point.value), best)
-    return lax.while_loop(unfinished, step, search).best
+    uphill = ((cost * (mu - old.mu)).sum() > 0) & ~rough
+    weight = jnp.where(accelerated, (old.weight + stride) * jnp.where(uphill, _RESTART, 1), 0)
+    new = Descent(policy, ahead, mu, following, weight, old.rate, jnp.append(old.recent[1:], value), old.steps)
+    ceiling = eps**-_CEILING_POWER / size
+    if temperature is not None:
+        ceiling = jnp.minimum(ceiling, _PLAIN_CHANGE[1] ** 2 / temperature)
+    new = select(accept, new, old)._replace(rate=jnp.minimum(old.rate * change, ceiling), steps=old.steps + 1)
+    return new, seen, jnp.where(accept, stride, 0)

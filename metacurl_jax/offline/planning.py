@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, Scalar
 from metacurl_jax.core.trees import select
-from metacurl_jax.offline.descent import certify
+from metacurl_jax.offline.certificate import certify
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -21,6 +21,8 @@ from metacurl_jax.pool import Table, entrywise, single
 _FLAT = 1e-15
 # The error of a computed advantage, in roundings of the costs.
 _ROUNDINGS = 4
+# Times all that a good policy pays in an episode. Were such a cost to set the scale, the rest could not be learned.
+_PROHIBITIVE = 100
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
 _SMOOTHING = 1e-6
 # The next rate aims at twice the best step. Aiming at the best step itself makes the iteration chaotic.
@@ -50,15 +52,23 @@ def blank_plan(mdp: MDP) -> Plan:
     return Plan(single.uniform(mdp), jnp.zeros((), mdp.initial.dtype))
 
 
-def cost_scale(problem: Problem, point: Point) -> Scalar:
+def cost_scale(problem: Problem, point: Point, paid: Scalar | None = None) -> tuple[Scalar, Flag]:
     """How much the choice of action matters where the agents are: the root of Σ_n E[advantage²] over uniform actions.
 
-    It scales with the objective, and is blind to constants and to the number of states.
+    It scales with the objective, and is blind to constants and to the number of states. An action that
+    costs far more than a good policy has `paid` in all is as good as forbidden, and does not count; the flag says
+    whether there was one. By default that policy is the point's.
     """
     advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
     weights = single.chosen(problem.mdp, point.mu.by_state() * single.uniform(problem.mdp))
-    rounding = _ROUNDINGS * jnp.finfo(weights.dtype).eps * (point.mu * abs(point.cost)).sum()
-    return jnp.sqrt((weights * advantages**2).sum() + rounding**2 + _FLAT**2)
+    paid = point.paid() if paid is None else paid
+    prohibitive = entrywise(jnp.logical_and, abs(advantages) > _PROHIBITIVE * paid, weights > 0)
+    # A policy that pays nothing leaves no smaller scale to resolve.
+    prohibitive = entrywise(jnp.logical_and, prohibitive, paid > 0)
+    found = prohibitive.sum() > 0
+    least = jnp.where(found, paid / _PROHIBITIVE, _ROUNDINGS * jnp.finfo(weights.dtype).eps * point.paid())
+    squares = weights * entrywise(jnp.where, prohibitive, 0, advantages) ** 2
+    return jnp.sqrt(squares.sum() + least**2 + _FLAT**2), found
 
 
 def is_felt(scale: Array) -> Array:
@@ -74,7 +84,7 @@ def mean_costs(point: Point) -> Table:
 def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[Plan, Flag]:
     """Up to `rounds` rounds of `steps` steps, until the gap is small: the new plan, and whether all was finite."""
     start = problem.at(plan.policy)
-    offset, scale = mean_costs(start), cost_scale(problem, start)
+    offset, scale = mean_costs(start), cost_scale(problem, start)[0]
     start = start._replace(cost=start.cost - offset)
     flat, magnitudes = scale < 2 * _FLAT, entrywise(jnp.sqrt, start.cost**2 + (scale / _CORNER) ** 2)
     size = jnp.where(flat, 1, scale + (start.mu * magnitudes).sum())

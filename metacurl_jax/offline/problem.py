@@ -26,6 +26,10 @@ class Point(NamedTuple):
     value: Scalar
     cost: Table
 
+    def paid(self) -> Scalar:
+        """The size of the costs that the policy pays, none cancelling another."""
+        return (self.mu * abs(self.cost)).sum()
+
 
 class Problem(NamedTuple):
     """Minimise objective(μ) + temperature·⟨μ, log π⟩. A temperature of None is 0."""
@@ -41,8 +45,13 @@ class Problem(NamedTuple):
         if self.temperature is None:
             return Point(policy, mu, value, cost)
         # This differs from the entropy's true gradient by a function of the state that no feasible move can feel.
-        surprise = self.temperature * safe_log(policy)
-        return Point(policy, mu, value + (single.chosen(self.mdp, mu) * surprise).sum(), cost + surprise)
+        return Point(policy, mu, value + self.heat(policy, mu), cost + self.temperature * safe_log(policy))
+
+    def heat(self, policy: Table, mu: Table) -> Scalar | float:
+        """The temperature's part of the value."""
+        if self.temperature is None:
+            return 0.0
+        return self.temperature * (single.chosen(self.mdp, mu) * safe_log(policy)).sum()
 
     def mirror(self, point: Point, rate: Scalar, smoothing: float) -> Point:
         return self.at(single.mirror_step(self.mdp, self.kernel, point.policy, point.cost, rate, smoothing))

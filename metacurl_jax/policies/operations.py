@@ -42,7 +42,10 @@ def mirror_step(mdp: MDP, noise: Any, policy: Any, cost: Any, rate: Any) -> Poli
 
     Zeros of `policy` stay zeros, forbidden actions become zeros, and a pinned step 0 stays as it is.
     """
-    policy, cost = checked_table(mdp, "policy", policy), checked_table(mdp, "cost", cost)
+    policy, cost = (
+        checked_table(mdp, "policy", checks.as_probabilities("policy", policy)),
+        checked_table(mdp, "cost", cost),
+    )
     checks.check_probabilities("policy", policy)
     checks.check_finite("cost", jnp.where(mdp.allowed, cost, 0) if is_masked(mdp) else cost)
     return _mirror_step(mdp, checked_noise(mdp, noise), policy, cost, checks.check_scalar("rate", rate))

@@ -63,4 +63,4 @@ class Junctions:
 
     def _is_entered(self) -> Bool[Array, "#N 1 J"]:
         entry = jnp.asarray(self._entry())
-        return jnp.arange(self.count) <= jnp.where(entry < self.count, entry, -1).max(-1)[..., None]
+        return jnp.arange(self.count)[None, None] <= jnp.where(entry < self.count, entry, -1).max(-1)[..., None]

@@ -81,7 +81,7 @@ def _into_states(
         return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived)
     if not junctions:
         return arrived
-    return _scatter(arrived, routes.successors.ravel(), fence(probabilities * mass).reshape(-1, lanes))
+    return _scatter(arrived, routes.successors.ravel(), fence(probabilities * mass[None]).reshape(-1, lanes))
 
 
 def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "A*X L"]:

@@ -97,7 +97,7 @@ class Pool:
         target, states = fence(spread(policy.lane, self._blocking.lanes)), policy.lane.shape[-1]
 
         def block(policies: Lanes, shares: ByLane) -> Lanes:
-            return policies + tile(shares, states) * (target - policies)
+            return policies + tile(shares, states)[None, None] * (target - policies)
 
         return self._holding(self._blocking.map(block, self.tables.blocks, self._blocking.split(shares)))
 
@@ -139,7 +139,7 @@ def mix_pools(mdp: MDP, pools: Sequence[Pool], weights: ByExpert, trace: float) 
 
     def block(laws: LaneLaws, policies: Lanes, weights: ByLane) -> Array:
         mu = (laws + trace)[:, None] * policies
-        return weights * mu if len(weights) == 1 else mix_lanes(fence(mu), weights)
+        return weights[0] * mu if len(weights) == 1 else mix_lanes(fence(mu), weights)
 
     def mass(pool: Pool, weights: ByExpert) -> Array:
         blocked = _laws_of(pool).blocks, pool.tables.blocks, pool._blocking.split(weights, fill=0)

@@ -24,6 +24,10 @@ def state_laws(mdp: MDP, kernel: Kernel, policy: Table) -> StateLaws:
     return sweeps.state_laws(mdp, kernel, policy.lane)
 
 
+def laws_of(mu: Table) -> StateLaws:
+    return mu.lane.sum(1)
+
+
 def joint(mdp: MDP, laws: StateLaws, policy: Table) -> Table:
     """The occupancy of a policy whose `state_laws` are at hand."""
     return Table(sweeps.joint(mdp, laws, policy.lane))

@@ -28,7 +28,7 @@ def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Lanes, weights: ByLane | 
     scrambled = None if blind is None else tile(jnp.broadcast_to(blind, lanes).astype(policy.dtype), states)
 
     def step(law: Array, move: Move, policy: Array, first: Array) -> tuple[Array, Any]:
-        mass = fence(jnp.where(first, start, law * policy) if is_pinned(mdp) else law * policy)
+        mass = fence(jnp.where(first, start, law[None] * policy) if is_pinned(mdp) else law[None] * policy)
         following = push(move, mass, states)
         outputs = law, None if weights is None else mix_lanes(mass, weights)
         return following if scrambled is None else jnp.where(scrambled > 0, 1 / states, following), outputs
@@ -74,14 +74,14 @@ def backward(
         q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
         return choose(q.reshape(actions, -1), *rows)
 
-    tables = (Move(kernel.routes, kernel.probabilities), None if rate is None else rate[None], allowed, *tables)
+    tables = (Move(kernel.routes, kernel.probabilities), None if rate is None else rate[None, None], allowed, *tables)
     return rewrite_steps(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
 
 
 def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
     weights = fence(weights)
     mass = total(weights)
-    return shift - jnp.log(mass), weights / mass
+    return shift - jnp.log(mass), weights / mass[None]
 
 
 def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: ByLane, smoothing: ByLane) -> Lanes:
@@ -99,7 +99,7 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: 
     def choose(q: Array, policy: Array, kept: Array, floor: Array) -> tuple[Array, Array]:
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))
-        return _tilt((kept * policy + floor) * jnp.exp(shift - q), shift)
+        return _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
 
     return backward(mdp, kernel, choose, cost, policy, 1 - smoothing, floor, rate=rate)
 
@@ -112,7 +112,7 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
         shift = least(fence(lax.stop_gradient(q) - jnp.log(lax.stop_gradient(policy))))  # Cancels, as above.
         # An action of probability 0 may be better by any amount. The cap keeps it, and its derivative, finite.
         cap = jnp.where(policy > 0, largest - 1, largest / 4)
-        return _tilt(policy * jnp.exp(jnp.minimum(shift - q, cap)), shift)
+        return _tilt(policy * jnp.exp(jnp.minimum(shift[None] - q, cap)), shift)
 
     return backward(mdp, kernel, choose, cost, policy, masked=False)
 
@@ -122,7 +122,7 @@ def advantages(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
 
     def choose(q: Array, policy: Array) -> tuple[Array, Array]:
         value = total(fence(policy * q))
-        return value, q - value
+        return value, q - value[None]
 
     return backward(mdp, kernel, choose, cost, policy, masked=False)
 
@@ -132,7 +132,7 @@ def best_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> tuple[Lanes, Lanes]:
 
     def choose(q: Array) -> tuple[Array, Array]:
         value = least(q)
-        return value, q - value
+        return value, q - value[None]
 
     excess = backward(mdp, kernel, choose, cost)
     best = (excess == 0).astype(cost.dtype)
@@ -144,7 +144,7 @@ def soft_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> Lanes:
 
     def choose(q: Array) -> tuple[Array, Array]:
         shift = least(lax.stop_gradient(q))
-        log_mass = jnp.log(total(fence(jnp.exp(shift - q))))
-        return shift - log_mass, shift - q - log_mass
+        log_mass = jnp.log(total(fence(jnp.exp(shift[None] - q))))
+        return shift - log_mass, shift[None] - q - log_mass[None]
 
     return only_allowed(mdp, backward(mdp, kernel, choose, cost))

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Occupancy, Scalar
+from metacurl_jax.core.shapes import Occupancy
 from metacurl_jax.pool.fence import fence_value
 from metacurl_jax.pool.lanes import ByLane, SideBySide, flip
+from metacurl_jax.pool.table import Table
 
-__all__ = ["Mus", "SideBySide", "Values", "alike", "by_state", "each", "levels", "one", "shape", "table", "total"]
+__all__ = ["Mus", "SideBySide", "Values"]
 
 Mus: TypeAlias = Float[Array, "N A X L"]
 Values: TypeAlias = ByLane
@@ -27,9 +28,9 @@ def shape(mu: Mus) -> tuple[int, int, int]:
     return mu.shape[0], mu.shape[2], mu.shape[1]
 
 
-def table(array: Float[Array, "*N X A"]) -> Float[Array, "*N A X 1"]:
+def table(array: Float[Array, "*N X A"]) -> Float[Array, "#N A X 1"]:
     """Laid out to combine with `mu`."""
-    return flip(array)[..., None]
+    return flip(array if array.ndim == 3 else array[None])[..., None]
 
 
 def one(mu: Occupancy) -> Mus:
@@ -37,9 +38,13 @@ def one(mu: Occupancy) -> Mus:
     return table(mu)
 
 
+def of_table(mu: Table) -> Mus:
+    return mu.lane[..., None]
+
+
 def alike(array: Array) -> Array:
     """The same for every policy: laid out to combine with the result of `by_state` or of `levels`."""
-    return array[..., None]
+    return array.reshape(*[1] * (2 - array.ndim), *array.shape, 1)
 
 
 def by_state(mu: Mus) -> Float[Array, "N X L"]:
@@ -56,14 +61,35 @@ def levels(features: Float[Array, "#N X A M"], mu: Mus) -> Float[Array, "N M L"]
     return jnp.matmul(jnp.broadcast_to(rows, (len(mu), *rows.shape[1:])), columns, precision="highest")
 
 
-def total(terms: Float[Array, "... L"]) -> Values:
+def last_step(mu: Mus) -> Float[Array, "1 A X L"]:
+    return mu[-1:]
+
+
+def total(terms: Float[Array, "... L"], by_step: Float[Array, " N+1"] | None = None) -> Values:
+    """With `by_step`, the leading axis is the steps, and each gets its weight."""
+    if by_step is not None:
+        terms = terms * by_step[:-1].reshape(-1, *[1] * (terms.ndim - 1))
     terms = fence_value(terms)  # XLA's fused sums write out every broadcast that they read.
     # The leading axes go first, while the rows are long; this also keeps the rounding of float32 small.
     return terms.reshape(-1, terms.shape[-2] * terms.shape[-1]).sum(0).reshape(terms.shape[-2:]).sum(0)
 
 
-def each(function: Callable[[Occupancy], Scalar], mu: Mus) -> Values:
+def each(function: Callable[[Occupancy], Array], mu: Mus) -> Float[Array, "... L"]:
     """A function of one occupancy, as users write it, of each."""
     if mu.shape[-1] == 1:
-        return function(flip(mu[..., 0]))[None]
-    return jax.vmap(lambda lane: function(flip(lane)), in_axes=-1)(mu)
+        return function(flip(mu[..., 0]))[..., None]
+    return jax.vmap(lambda lane: function(flip(lane)), in_axes=-1, out_axes=-1)(mu)
+
+
+def listed(results: Float[Array, "... L"]) -> Float[Array, "R L"]:
+    """Each policy's results, in one list."""
+    return results.reshape(-1, results.shape[-1])
+
+
+def each_list(function: Callable[[Float[Array, " R"]], Array], lists: Float[Array, "R L"]) -> Values:
+    return function(only(lists))[None] if lists.shape[-1] == 1 else jax.vmap(function, in_axes=-1)(lists)
+
+
+def only(results: Float[Array, "... 1"]) -> Array:
+    """The result for `one` occupancy."""
+    return results[..., 0]

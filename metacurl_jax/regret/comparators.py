@@ -1,6 +1,7 @@
 """Regret against the best policies, or given ones."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,31 +9,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from metacurl_jax.constraints import Constraint
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise_stack, checked_policy
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.objectives.outcomes import averaged
+from metacurl_jax.offline.relaxation import summed
+from metacurl_jax.offline.solution import Solution
 from metacurl_jax.offline.solver import solve
 from metacurl_jax.policies.operations import occupancy
-from metacurl_jax.runs.stacks import at_episode, checked_stack
+from metacurl_jax.runs.stacks import at_episode, checked_objectives, plain, warn_if_ambiguous
+
+_MOST_WRITTEN_OUT = 4
 
 
-def optimal_losses(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None, max_iter: int = 10_000) -> Array:
-    """Each episode's optimal value `[T]`, by `solve`. Equal episodes are solved once, each from the last solution."""
+def optimal_losses(
+    mdp: MDP,
+    noise: Any,
+    objectives: Any,
+    *,
+    tol: Any = None,
+    max_iter: int = 10_000,
+    constraints: Sequence[Constraint] | None = None,
+) -> Array:
+    """Each episode's optimal value `[T]`, by `solve`. Equal episodes are solved once, each from the last solution.
+
+    `constraints` are the same in all episodes. An episode in which they cannot be met has the value inf.
+    """
+
+    def optimum(law: Any, objective: Objective, start: Array | None = None) -> tuple[Array, Solution]:
+        solution = solve(mdp, law, objective, tol, max_iter, start=start, constraints=constraints)
+        return jnp.where(solution.infeasible, jnp.inf, solution.value), solution
+
     noise, objectives = _checked(mdp, noise, objectives)
     if not checks.is_concrete(mdp, noise, objectives):
-        numbers = jnp.arange(len(noise))
-        return lax.map(
-            lambda t: solve(mdp, at_episode(noise, t), at_episode(objectives, t), tol, max_iter).value, numbers
-        )
+        return lax.map(lambda t: optimum(*at_episode((noise, objectives), t))[0], jnp.arange(len(noise)))
     firsts, labels = _distinct((noise, objectives))
     noise, objectives = jax.device_get((noise, objectives))
     values, gaps, start = [], [], mdp.uniform_policy()
     for first in firsts:
         law, objective = jax.tree.map(lambda leaf, t=first: leaf[t] if np.ndim(leaf) else leaf, (noise, objectives))
-        solution = solve(mdp, law, objective, tol, max_iter, start=start)
-        values.append(solution.value)
-        gaps += [] if solution.converged else [float(solution.gap)]
+        value, solution = optimum(law, objective, start)
+        values.append(value)
+        gaps += [] if solution.converged or solution.infeasible else [float(solution.gap)]
         start = 0.999 * solution.policy + 0.001 * mdp.uniform_policy()
     if gaps:
         message = f"{len(gaps)} optima did not converge, and may be up to {max(gaps):.3g} too high; raise max_iter."
@@ -48,7 +68,7 @@ def policy_losses(mdp: MDP, noise: Any, objectives: Any, policies: Any) -> Array
 
     def loss(number: Array) -> Array:
         law, objective = at_episode((noise, objectives), number)
-        return objective(occupancy(mdp, law, policies if fixed else policies[number]))
+        return averaged(objective, mdp, law)(occupancy(mdp, law, policies if fixed else policies[number]))
 
     return lax.map(loss, jnp.arange(len(noise)))
 
@@ -80,7 +100,13 @@ def best_fixed_policy(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None,
     firsts, labels = _distinct((noise, objectives))
     shares = jnp.asarray(np.bincount(labels) / len(labels), checks.float_type(mdp.initial, noise))
     laws, distinct = jax.tree.map(lambda leaf: leaf[firsts] if np.ndim(leaf) else leaf, (noise, objectives))
-    mean = custom(_mean_objective, distinct, shares)
+    if len(firsts) <= _MOST_WRITTEN_OUT:  # Then `solve` sees their terms.
+        mean = summed([share * averaged(at_episode(distinct, at), mdp, laws[at]) for at, share in enumerate(shares)])
+    else:
+        bound = jax.vmap(lambda at: averaged(at_episode(distinct, at), mdp, at_episode(laws, at)))(
+            jnp.arange(len(shares))
+        )
+        mean = custom(lambda mu: jnp.sum(shares * jax.vmap(lambda objective: objective(mu))(bound)))
     solution = solve(mdp, np.asarray(noise).mean(0, dtype=float).astype(shares.dtype), mean, tol, max_iter)
     if not solution.converged:
         message = f"the best fixed policy did not converge: its gap is {solution.gap:.3g}; raise max_iter."
@@ -92,21 +118,19 @@ def best_fixed_policy(mdp: MDP, noise: Any, objectives: Any, *, tol: Any = None,
 
 def _checked(mdp: MDP, noise: Any, objectives: Any) -> tuple[Any, Objective]:
     noise = checked_noise_stack(mdp, noise)
-    return noise, checked_stack("objectives", custom(objectives), len(noise))
+    objectives = checked_objectives("objectives", objectives, len(noise))
+    warn_if_ambiguous("objectives", objectives, mdp, len(noise))
+    return noise, objectives
 
 
 def _distinct(stacked: Any) -> tuple[np.ndarray, np.ndarray]:
     """The first episode of each kind, and every episode's kind."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(stacked) if np.ndim(leaf)]
+    leaves = [plain(leaf) for leaf in jax.tree.leaves(stacked) if np.ndim(leaf)]
     kinds: dict[bytes, int] = {}
     labels = [
         kinds.setdefault(b"".join(row.tobytes() for row in rows), len(kinds)) for rows in zip(*leaves, strict=True)
     ]
     return np.unique(labels, return_index=True)[1], np.array(labels)
-
-
-def _mean_objective(objectives: Objective, shares: Array, mu: Array) -> Array:
-    return jnp.sum(shares * jax.vmap(lambda number: at_episode(objectives, number)(mu))(jnp.arange(len(shares))))
 
 
 def _descend(mdp: MDP, loss: Any, policy: Array, steps: int = 300) -> Array:

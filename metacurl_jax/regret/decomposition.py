@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.learners.learner import Learner
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.policies.operations import occupancy
 from metacurl_jax.regret.comparators import optimal_losses, policy_losses
 from metacurl_jax.runs.driver import checked_inputs
@@ -59,7 +62,7 @@ def split(
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
         objective, seen, law, _, _ = at_episode(inputs, number)
         everyone = jnp.concatenate([experts(state), learner.policy(state)[None]])
-        losses = [jax.vmap(lambda p, h=h: objective(occupancy(mdp, h, p)))(everyone) for h in (law, estimate(state))]
+        losses = [_losses(mdp, objective, h, everyone) for h in (law, estimate(state))]
         state, info = learner.update(state, objective, seen)
         return state, (*losses, info.ages, info.rates)
 
@@ -72,6 +75,10 @@ def split(
     estimated = believed[:, -1] - believed[numbers, chosen]
     parts = true[:, -1] - true[numbers, chosen] - estimated, estimated, true[numbers, chosen] - target, chosen
     return Split(*map(jnp.asarray, parts))
+
+
+def _losses(mdp: MDP, objective: Objective, noise: Array, policies: Array) -> Array:
+    return jax.vmap(lambda policy: averaged(objective, mdp, noise)(occupancy(mdp, noise, policy)))(policies)
 
 
 def _choose(losses: np.ndarray, ages: np.ndarray, rates: np.ndarray, start: np.ndarray) -> np.ndarray:

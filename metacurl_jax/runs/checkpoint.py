@@ -13,6 +13,7 @@ import safetensors
 import safetensors.numpy
 
 from metacurl_jax._host import write_atomically
+from metacurl_jax.core import checks
 from metacurl_jax.core.trees import Tuned
 from metacurl_jax.learners.shell import State, config_difference
 
@@ -86,10 +87,6 @@ def _is_tuned(node: Any) -> bool:
     return isinstance(node, Tuned)
 
 
-def _is_key(node: Any) -> bool:
-    return isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key)
-
-
 def _named(state: Any) -> tuple[dict[str, Any], Any]:
     nodes, tree = jax.tree.flatten_with_path(state, is_leaf=_is_tuned)
     return {f"state/{_name(at)}": node for at, node in nodes}, tree
@@ -105,13 +102,13 @@ def _name(path: tuple[Any, ...]) -> str:
 def _stored(node: Any) -> jax.Array:
     if _is_tuned(node):
         return node.unpack()
-    return jax.random.key_data(node) if _is_key(node) else jnp.asarray(node)
+    return jax.random.key_data(node) if checks.is_key(node) else jnp.asarray(node)
 
 
 def _restored(like: Any, array: jax.Array) -> Any:
     if _is_tuned(like):
         return like.repack(array)
-    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if _is_key(like) else array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if checks.is_key(like) else array
 
 
 def _config(state: Any) -> str:

@@ -18,10 +18,12 @@ from metacurl_jax.core.shapes import Count
 from metacurl_jax.core.trees import select, tree_bytes
 from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
 from metacurl_jax.learners.learner import Learner, programs_of
-from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.policies.operations import occupancy
 from metacurl_jax.pool import batchable
-from metacurl_jax.runs.stacks import at_episode, checked_stack
+from metacurl_jax.runs.stacks import at_episode, checked_objectives, checked_stack, warn_if_ambiguous
 
 
 class Result(NamedTuple):
@@ -77,6 +79,7 @@ def run(
       memory_limit: in bytes. A run whose per-episode results need more is refused.
     """
     inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
+    inputs = settled(learner, inputs)
     cache = programs_of(learner, record)
     options = (keep_policies, remat, record, memory_limit)
     if options not in cache:
@@ -112,13 +115,28 @@ def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, for
             raise ValueError("noise: true losses need the dynamics. Build the learner as Learner(..., mdp=mdp).")
         noise = checked_noise(mdp, noise, episodes)
     if forecasts is not None:
-        forecasts = checked_stack("forecasts", custom(forecasts), episodes, episodes + 1)
+        forecasts = checked_objectives("forecasts", forecasts, episodes, episodes + 1)
     if initials is not None:
-        initials = checked_stack("initials", checks.as_array("initials", initials), episodes, episodes + 1)
+        initials = checked_stack(
+            "initials",
+            checks.as_probabilities("initials", initials, 1 if mdp is None else mdp.initial.ndim),
+            episodes,
+            episodes + 1,
+        )
         if mdp is not None:
             checks.check_shape("initials", initials, {"[T,...]": (*initials.shape[:1], *mdp.initial.shape)})
             checks.check_probabilities("initials", initials, mdp.initial.ndim)
-    return Inputs(checked_stack("objectives", custom(objectives), episodes), observed, noise, forecasts, initials)
+    return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials)
+
+
+def settled(learner: Any, inputs: Inputs) -> Inputs:
+    """With users' functions as they are now. That needs the shape of an occupancy, and so the learner's MDP."""
+    if (mdp := getattr(learner, "mdp", None)) is None:
+        return inputs
+    warn_if_ambiguous("objectives", inputs.objectives, mdp, len(inputs.observed))
+    dtype = checks.float_type(mdp.initial, *([] if inputs.noise is None else [inputs.noise]))
+    forecasts = inputs.forecasts and as_now(inputs.forecasts, mdp.shape, dtype, leading=1)
+    return inputs._replace(objectives=as_now(inputs.objectives, mdp.shape, dtype, leading=1), forecasts=forecasts)
 
 
 def _run(
@@ -139,9 +157,8 @@ def _run(
         objective, observed, noise, _, initial = at_episode(inputs, number)
         policy, loss = learner.policy(state), None
         if noise is not None:
-            loss = objective(
-                occupancy(learner.mdp if initial is None else learner.mdp.with_initial(initial), noise, policy)
-            )
+            mdp = learner.mdp if initial is None else learner.mdp.with_initial(initial)
+            loss = averaged(objective, mdp, noise)(occupancy(mdp, noise, policy))
         recorded = None if record is None else record(state)
         state, info = learner.update(state, objective, observed, **ahead(number + 1))
         return state, (loss, policy if keep_policies else None, info, recorded)

@@ -1,5 +1,6 @@
 """Many runs in one call: in chunks that fit in memory, over all devices of all processes."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,9 +19,11 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.trees import tree_bytes
 from metacurl_jax.learners.budget import TooLargeError, size
 from metacurl_jax.learners.learner import Learner, programs_of
-from metacurl_jax.objectives import custom
+from metacurl_jax.objectives import Objective, custom
+from metacurl_jax.objectives.functions import as_now
 from metacurl_jax.pool import Batch
 from metacurl_jax.runs.driver import Result, checked_inputs, run, warn_skipped
+from metacurl_jax.runs.stacks import checked_objectives, is_shared, is_stacked
 
 # A run holds its state, the next one, and work space.
 _COPIES = 4
@@ -60,6 +63,8 @@ def run_many(
     key_data = np.asarray(jax.random.key_data(keys))
     if key_data.ndim != 2 or len(key_data) == 0:
         raise ValueError(f"keys: got shape {list(key_data.shape[:-1])}, expected [S]. Use jax.random.split(key, S).")
+    for name in {"objectives", "forecasts"} & inputs.keys():
+        inputs[name] = _settled(learner, inputs, name, per_run)
     own = _own_inputs(inputs, per_run, len(key_data))
     shared = {name: value for name, value in inputs.items() if name not in own}
     for number in range(len(key_data)):
@@ -70,13 +75,19 @@ def run_many(
 
     def one(shared: dict[str, Any], own: tuple[Array, dict[str, Any]]) -> Result:
         key = jax.random.wrap_key_data(own[0], impl=impl)
-        return run(learner, key, **shared, **own[1], keep_policies=keep_policies, record=record, memory_limit=math.inf)
+        inputs = jax.tree.map(_Bits.opened, shared | own[1], is_leaf=lambda node: isinstance(node, _Bits))
+        return run(learner, key, **inputs, keep_policies=keep_policies, record=record, memory_limit=math.inf)
 
+    # "rbg" keys draw other numbers in a batch than alone.
+    alone = any(
+        "rbg" in str(kind) for kind in (impl, *map(jax.random.key_impl, filter(checks.is_key, jax.tree.leaves(inputs))))
+    )
+    shared, own = jax.tree.map(_Bits.of, (shared, own))
     stacked = (key_data, own)
     example = jax.tree.map(lambda leaf: leaf[0], stacked)
     rounds = _UPDATES_OF_THE_BAR if progress else 1
     shapes, horizon = jax.eval_shape(one, shared, example), single["observed"].shape[1]
-    batch = Batch.of(shapes.state, horizon)
+    batch = Batch(widest=1) if alone else Batch.of(shapes.state, horizon)
     widest = batch.widest or len(key_data)
     per_device = _runs_per_device(shapes, example, shared, len(key_data), memory_budget, rounds, widest)
     mesh = Mesh(np.array(jax.devices()), ("runs",))
@@ -110,17 +121,52 @@ def run_many(
     return result
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Bits:
+    """Random keys on their way to the devices, as arrays that NumPy can hold."""
+
+    data: Array
+    impl: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, leaf: Any) -> Any:
+        return cls(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if checks.is_key(leaf) else leaf
+
+    @classmethod
+    def opened(cls, node: Any) -> Any:
+        return jax.random.wrap_key_data(node.data, impl=node.impl) if isinstance(node, cls) else node
+
+
+def _settled(learner: Any, inputs: dict[str, Any], name: str, per_run: Sequence[str]) -> Objective:
+    """With users' functions as they are now, before a program that has been compiled can answer for them."""
+    objectives, leading = inputs[name], 1 + (name in per_run)
+    if (mdp := getattr(learner, "mdp", None)) is None or inputs["observed"].ndim < 2:
+        return objectives
+    if leading == 1:
+        episodes = inputs["observed"].shape["observed" in per_run]
+        objectives = checked_objectives(
+            name, objectives, *((episodes, episodes + 1) if name == "forecasts" else (episodes,))
+        )
+    return as_now(objectives, mdp.shape, checks.float_type(mdp.initial, inputs.get("noise", mdp.initial)), leading)
+
+
 def _own_inputs(inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> dict[str, Any]:
-    def checked(name: str, leaf: Any) -> np.ndarray:
-        if np.ndim(leaf) and len(leaf) != runs:
+    def repeated(leaf: Any) -> Any:
+        return (jnp if checks.is_key(leaf) else np).broadcast_to(leaf, (runs, *np.shape(leaf)))
+
+    def checked(name: str, leaf: Any) -> Any:
+        if not is_stacked(leaf):
+            return jax.tree.map(repeated, leaf)
+        if len(leaf) != runs:
             raise ValueError(
                 f"{name}: holds an array of shape {list(leaf.shape)}, expected a leading axis of {runs} runs."
             )
-        return np.asarray(leaf) if np.ndim(leaf) else np.full(runs, leaf)
+        return leaf if checks.is_key(leaf) else np.asarray(leaf)
 
     if unknown := set(per_run) - inputs.keys():
         raise ValueError(f"per_run: {sorted(unknown)} are not among the inputs given, which are {sorted(inputs)}.")
-    return {name: jax.tree.map(functools.partial(checked, name), inputs[name]) for name in per_run}
+    return {name: jax.tree.map(functools.partial(checked, name), inputs[name], is_leaf=is_shared) for name in per_run}
 
 
 def _joined(parts: Sequence[Any]) -> Any:

@@ -16,7 +16,7 @@ from metacurl_jax.core import checks
 from metacurl_jax.learners.learner import Learner
 from metacurl_jax.runs.checkpoint import load, load_extra, save
 from metacurl_jax.runs.driver import Inputs, Result, checked_inputs, run
-from metacurl_jax.runs.stacks import between
+from metacurl_jax.runs.stacks import between, plain
 
 
 def run_resumable(
@@ -69,12 +69,12 @@ class _History:
     """A digest of the key and of the inputs up to an episode, which reads each episode once."""
 
     def __init__(self, key: chex.PRNGKey, inputs: Inputs) -> None:
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(inputs)]
-        fixed = [np.asarray(jax.random.key_data(key)), *(leaf for leaf in leaves if leaf.ndim == 0)]
+        leaves = jax.tree.leaves(inputs)
+        fixed = [np.asarray(jax.random.key_data(key)), *(plain(leaf) for leaf in leaves if np.ndim(leaf) == 0)]
         functions = re.findall(r"<function ([\w.<>]+)", str(jax.tree.structure(inputs)))
         self._fixed = b"".join(leaf.tobytes() for leaf in fixed) + " ".join(functions).encode()
-        self._ahead = [np.asarray(leaf) for leaf in jax.tree.leaves(inputs[3:]) if np.ndim(leaf)]
-        self._stacks = [(leaf, hashlib.sha256()) for leaf in leaves if leaf.ndim]
+        self._ahead = [plain(leaf) for leaf in jax.tree.leaves(inputs[3:]) if np.ndim(leaf)]
+        self._stacks = [(plain(leaf), hashlib.sha256()) for leaf in leaves if np.ndim(leaf)]
         self._read = 0
 
     def through(self, episodes: int) -> str:

@@ -1,7 +1,12 @@
 """The recommended learner: MetaCURL's architecture, with nothing to tune."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
+from metacurl_jax.constraints import Constraint, excesses
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.estimators import Estimator, adaptive
 from metacurl_jax.estimators.base import Estimate
@@ -9,10 +14,14 @@ from metacurl_jax.experts.tuning import SelfTuning
 from metacurl_jax.learners.adaptive.composition import Composition
 from metacurl_jax.learners.adaptive.descents import Descents
 from metacurl_jax.learners.adaptive.kind import Kind
+from metacurl_jax.learners.adaptive.limited import WithinLimits
 from metacurl_jax.learners.adaptive.planners import OnForecast, OnLastObjective
 from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
 from metacurl_jax.learners.learner import Learner
 from metacurl_jax.learners.shell import assemble
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives.outcomes import averaged
 
 # By the names under which files hold them. The planners are trusted first: they are right at once if the world is
 # steady, and soon found out if it is not.
@@ -21,9 +30,17 @@ KINDS: dict[str, Kind[Any]] = {
     "on_last_objective": OnLastObjective(prior=0.49),
     "on_forecast": OnForecast(prior=0.49),
 }
+# In experts: the anchor, and the search for one.
+_FOOTPRINT_OF_LIMITS = 6
 
 
-def adaptive_metacurl(mdp: MDP, *, estimator: Estimator | None = None, memory_limit: float = MEMORY_LIMIT) -> Learner:
+def adaptive_metacurl(
+    mdp: MDP,
+    *,
+    estimator: Estimator | None = None,
+    memory_limit: float = MEMORY_LIMIT,
+    constraints: Sequence[Constraint] | None = None,
+) -> Learner:
     """Ten experts, mixed as occupancy measures under one estimate of the noise, with self-tuning weights.
 
     Slots 0 to 7 are mirror-descent learners, from fast to slow, whose rates follow the objective's scale. Slot 8 plans
@@ -33,12 +50,26 @@ def adaptive_metacurl(mdp: MDP, *, estimator: Estimator | None = None, memory_li
       mdp: the dynamics.
       estimator: by default `estimators.adaptive()`.
       memory_limit: in bytes. A problem that needs more is refused.
+      constraints: limits that every policy played meets under the learner's estimate, if any policy can. If none
+        can, it plays one that breaks them little. A function among them is read once, now.
     """
-    footprint = sum(kind.footprint for kind in KINDS.values())
+    limits = tuple(as_now(limit, mdp.shape, mdp.initial.dtype) for limit in excesses(constraints))
+    footprint = sum(kind.footprint for kind in KINDS.values()) + _FOOTPRINT_OF_LIMITS * bool(limits)
     check_pool_fits(mdp, footprint, memory_limit, "Use a shorter horizon or fewer states")
     estimate = Estimate.of(estimator, adaptive, mdp)
     algorithm, stored = (
-        Composition(tuple(KINDS.items()), SelfTuning(), estimate),
+        Composition(estimate, tuple(KINDS.items()), SelfTuning()),
         {"estimator": estimate.estimator.name},
     )
-    return assemble("adaptive_metacurl", mdp, algorithm, stored, estimator=estimate.estimator)
+    if not limits:
+        return assemble("adaptive_metacurl", mdp, algorithm, stored, estimator=estimate.estimator)
+    # A saved state fits other limits of the same shapes, so a cap can be moved without starting again.
+    stored["constraints"] = " ".join(str(list(_entries(limit, mdp))) for limit in limits)
+    shown = {"estimator": estimate.estimator, "constraints": list(map(Constraint, limits))}
+    return assemble("adaptive_metacurl", mdp, WithinLimits(estimate, algorithm, limits), stored, **shown)
+
+
+def _entries(limit: Objective, mdp: MDP) -> tuple[int, ...]:
+    """Their shape. This is also where a limit that does not fit the MDP is refused."""
+    mu, noise = jax.ShapeDtypeStruct(mdp.shape, mdp.initial.dtype), jnp.ones(mdp.num_outcomes)
+    return jax.eval_shape(lambda mu: averaged(limit, mdp, noise)(mu), mu).shape

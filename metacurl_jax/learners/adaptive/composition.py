@@ -7,10 +7,9 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ArrayTree, Experts, Noise, Policies, StateLaws
-from metacurl_jax.core.trees import finite
+from metacurl_jax.core.shapes import ArrayTree, Experts, Policies, StateLaws
+from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
-from metacurl_jax.estimators.base import Estimate
 from metacurl_jax.experts.tuning import Regrets, SelfTuning, Tuning
 from metacurl_jax.learners.adaptive.kind import Kind, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES, absorb_size
@@ -18,6 +17,10 @@ from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
 from metacurl_jax.offline.planning import cost_scale, mean_costs
 from metacurl_jax.offline.problem import TRACE, Point, Problem
 from metacurl_jax.pool import Scores, Table, evaluate_blends, mix_pools, single
+
+# Every expert pays a prohibitive cost at first, so it sets all running sizes. If it shows as prohibitive within this
+# many episodes, they start afresh. Later, it is tamed as any outlier is.
+_SETTLING = 4
 
 
 class Adaptive(NamedTuple):
@@ -35,13 +38,11 @@ class Composition(Pooled[Adaptive]):
 
     kinds: tuple[tuple[str, Kind[Any]], ...] = static()
     aggregator: SelfTuning = static()
-    estimate: Estimate
 
     def start(self, key: Array, first: Outlook) -> tuple[Table, Adaptive]:
         seen, dtype = self.estimate.init(key), first.mdp.initial.dtype
         memories = {name: kind.start(first, self.estimate.kernel(seen)) for name, kind in self.kinds}
-        prior = jnp.asarray([kind.prior / kind.size for _, kind in self.kinds for _ in range(kind.size)], dtype)
-        weights = self.aggregator.init(prior)
+        weights = self._first_weights(first.mdp)
         policy, mixed_laws = self._mix(first.mdp, memories, weights)
         return policy, Adaptive(memories, jnp.zeros(len(MEMORIES), dtype), mixed_laws, weights, seen)
 
@@ -52,13 +53,16 @@ class Composition(Pooled[Adaptive]):
         seen = self.estimate.absorb(old.estimator, episode.counts)
         kernel, mu = self.estimate.kernel(seen), single.joint(mdp, old.mixed_laws, episode.played)
         played = Point(episode.played, mu, *single.value_and_gradient(mdp, objective, mu))
-        scale = absorb_size(old.scales, cost_scale(Problem(mdp, kernel, objective), played), count)
-
-        # Weigh the experts by what they offered.
         offers = self._offers(old.kinds)
         awake, scores = _awake(offers), [offer.pool.evaluate(mdp, objective) for offer in offers]
-        regrets = _regrets(scores, played)
-        weights = self.aggregator.update(old.weights, regrets, awake, count, scale.resolution(played.value))
+        paid = jnp.where(awake, jnp.concatenate([own.priced(abs(played.cost)) for own in scores]), jnp.inf).min()
+        size, prohibitive = cost_scale(Problem(mdp, kernel, objective), played, paid)
+        afresh = prohibitive & (count <= _SETTLING)
+        scale = absorb_size(jnp.where(afresh, 0, old.scales), size, count)
+
+        # Weigh the experts by what they offered.
+        regrets, weights = _regrets(scores, played), select(afresh, self._first_weights(mdp), old.weights)
+        weights = self.aggregator.update(weights, regrets, awake, count, scale.resolution(played.value))
 
         # Let each kind learn, and mix what they offer next.
         lesson, scored = Lesson(episode, count, kernel, scale), zip(self.kinds, scores, strict=True)
@@ -72,11 +76,15 @@ class Composition(Pooled[Adaptive]):
         info = Info(played.value, shares, ages, jnp.concatenate(rates), bad)
         return policy, Adaptive(memories, scale.means, mixed_laws, weights, seen), info
 
-    def noise(self, memory: Adaptive) -> Noise:
-        return self.estimate.noise(memory.estimator)
+    def seen(self, memory: Adaptive) -> ArrayTree:
+        return memory.estimator
 
     def experts(self, memory: Adaptive) -> Policies:
         return jnp.concatenate([offer.pool.policies() for offer in self._offers(memory.kinds)])
+
+    def _first_weights(self, mdp: MDP) -> Tuning:
+        prior = [kind.prior / kind.size for _, kind in self.kinds for _ in range(kind.size)]
+        return self.aggregator.init(jnp.asarray(prior, mdp.initial.dtype))
 
     def _offers(self, memories: dict[str, ArrayTree]) -> list[Offer]:
         return [kind.offer(memories[name]) for name, kind in self.kinds]

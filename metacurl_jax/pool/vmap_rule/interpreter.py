@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from metacurl_jax.pool.vmap_rule.rules import RULES, Value, bind, by_vmap, dtype_of
+from metacurl_jax.core.programs import bind, width_of
+from metacurl_jax.pool.vmap_rule.rules import RULES, Value, by_vmap, dtype_of
 from metacurl_jax.pool.vmap_rule.varying import CALLS, MARKER, is_shared_branch, opened, scan_groups, varying
 
 
@@ -27,7 +28,9 @@ def evaluate(traced: Any, inputs: Sequence[Value], size: int) -> list[Value]:
         return Value(np.asarray(atom.val, dtype_of(atom)), False) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars)), size), strict=True))
+        with width_of(equation):
+            results = _apply(equation, list(map(read, equation.invars)), size)
+        values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 

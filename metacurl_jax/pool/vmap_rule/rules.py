@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn
 
+from metacurl_jax.core.programs import bind
 from metacurl_jax.pool.backend import UNROLL
 from metacurl_jax.pool.fence import fence
 
@@ -48,14 +49,6 @@ class Value(NamedTuple):
 
 
 Rule = Callable[[JaxprEqn, list[Value], int], Sequence[Array] | None]
-
-
-def bind(equation: JaxprEqn, *arrays: Any, **changes: Any) -> list[Array]:
-    """The equation's primitive on other operands, with some parameters changed."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params | changes))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def by_vmap(equation: JaxprEqn, operands: list[Value]) -> list[Value]:

@@ -1,0 +1,98 @@
+"""Limits that a policy must keep, for `solve` and `adaptive_metacurl`. They bind the mean field, not each agent.
+
+Each is a pytree, and a function of μ `[N,X,A]` whose every entry must be at most 0. A limit of `inf` is none.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.objectives import Objective, levels, linear
+from metacurl_jax.objectives.algebra import as_leaf, entries, of_function, values_of
+from metacurl_jax.pool import terms
+from metacurl_jax.pool.terms import Mus
+
+__all__ = ["Constraint", "budget", "custom", "load_cap", "state_cap"]
+
+
+@jax.tree_util.register_pytree_node_class
+class Constraint:
+    """`constraint(mu)` is by how much each entry is over its limit. Make one with the functions of this module."""
+
+    def __init__(self, excess: Objective) -> None:
+        self._excess = excess
+
+    def __call__(self, mu: Any) -> Array:
+        return self._excess(mu)
+
+    def __repr__(self) -> str:
+        return repr(self._excess).replace("Objective", "Constraint").replace("entries", "custom")
+
+    def tree_flatten(self) -> tuple[tuple[Objective], None]:
+        return (self._excess,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Objective]) -> Self:
+        return cls(*children)
+
+
+def load_cap(features: Any, limit: Any) -> Constraint:
+    """⟨features, μ_n⟩ ≤ limit_n at each step, with entries `[N]` or `[N,M]`. Shapes are as in `objectives.tracking`."""
+    checks.check_finite("features", checks.as_array("features", features))
+    return Constraint(Objective(_load_cap, as_leaf("features", features), _checked_limit(limit)))
+
+
+def state_cap(limit: Any) -> Constraint:
+    """ρ_n(x) ≤ limit, the share of the fleet in each state, with entries `[N,X]`. `limit` is that, `[X]` or a scalar.
+
+    It includes step 0, which no policy can change: give `inf` where the start is over the limit.
+    """
+    return Constraint(Objective(_state_cap, _checked_limit(limit)))
+
+
+def budget(cost: Any, limit: Any) -> Constraint:
+    """The episode's total `cost` ≤ `limit`, a scalar. `cost` is `[X,A]` or `[N,X,A]`, or any convex objective."""
+    return Constraint(Objective(_budget, of_function(cost) if callable(cost) else linear(cost), _checked_limit(limit)))
+
+
+def custom(function: Callable[..., Any], *arrays: Any) -> Constraint:
+    """Every entry of `function(*arrays, mu)` ≤ 0. Each must be convex and differentiable in μ."""
+    if not callable(function):
+        raise ValueError(f"function: got {type(function).__name__}, expected a function of mu.")
+    return Constraint(of_function(function, *arrays, formula=entries))
+
+
+def excesses(constraints: Sequence[Constraint] | Constraint | None) -> tuple[Objective, ...]:
+    """The functions of an argument `constraints`, which is checked."""
+    listed: Any = () if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
+    for at, constraint in enumerate(listed):
+        if not isinstance(constraint, Constraint):
+            raise ValueError(
+                f"constraints: entry {at} is of type {type(constraint).__name__}, expected the result of a call such "
+                "as constraints.load_cap(features, limit). For a function: constraints.custom(function)."
+            )
+    return tuple(constraint._excess for constraint in listed)
+
+
+def _checked_limit(limit: Any) -> Any:
+    checks.check_entries("limit", checks.as_array("limit", limit), lambda v: v > -np.inf, "a number, or inf for none")
+    return as_leaf("limit", limit)
+
+
+def _load_cap(features: Array, limit: Array, mu: Mus) -> Array:
+    excess = levels.deviations(features, limit, mu, "limit")
+    return excess if jnp.ndim(limit) == 2 else excess[:, 0]
+
+
+def _state_cap(limit: Array, mu: Mus) -> Array:
+    return terms.by_state(mu) - levels.by_state("limit", limit, mu)
+
+
+def _budget(cost: Objective, limit: Array, mu: Mus) -> Array:
+    checks.check_shape("limit", jnp.asarray(limit), {"a scalar": ()})
+    return values_of(cost, mu) - limit

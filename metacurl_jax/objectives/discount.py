@@ -1,0 +1,64 @@
+"""A discount on an objective that is a sum over the steps."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.objectives.algebra import Objective, Term, as_leaf, has_constant, terms_of
+from metacurl_jax.objectives.functions import custom
+from metacurl_jax.pool import terms
+from metacurl_jax.pool.terms import Mus, Values
+
+
+def discounted(objective: Objective, factor: Any) -> Objective:
+    """The objective with step n weighed by factor^n, counting from 0. A `terminal` cost is weighed by factor^N.
+
+    It serves every built-in objective but `peak` and `bregman`, which are no sums over the steps. Add constants after.
+    """
+    objective, given = custom(objective), checks.as_array("factor", factor)
+    checks.check_entries("factor", given, lambda v: (v >= 0) & (v <= 1), "a discount from 0 to 1")
+    for term in terms_of(objective):
+        if "by_step" not in inspect.signature(term.formula).parameters:
+            raise ValueError(
+                f"objective: {Objective(term.formula)} is not known to be a sum over the steps, so it cannot be "
+                "discounted. Add it afterwards; in a function of your own, weigh the steps yourself."
+            )
+    if has_constant(objective):
+        raise ValueError("objective: it holds a constant, which belongs to no step. Add that afterwards.")
+    return Objective(_discounted, objective, as_leaf("factor", factor))
+
+
+def _powers(factor: Array, steps: int, by_step: Array | None) -> Array:
+    checks.check_shape("factor", jnp.asarray(factor), {"a scalar": ()})
+    powers = jnp.cumprod(jnp.where(jnp.arange(steps + 1) > 0, factor, 1))  # A power has no derivative at 0^0.
+    return powers if by_step is None else powers * by_step
+
+
+def _discounted(objective: Objective, factor: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return _weighed(objective, _powers(factor, terms.shape(mu)[0], by_step), mu)
+
+
+def _weighed(objective: Objective, by_step: Array, mu: Mus) -> Values:
+    first, *others = (term.factor * term.formula(*term.arguments, mu, by_step=by_step) for term in terms_of(objective))
+    return sum(others, first)
+
+
+def weighed_terms(
+    objective: Objective, steps: int, by_step: Array | None = None
+) -> Iterator[tuple[Term, Array | None]]:
+    """`terms_of`, looking through discounts: each term, and the weights `[N+1]` of its steps if it has any."""
+    for term in terms_of(objective):
+        if term.formula is _discounted:
+            inner, factor = term.arguments
+            yield from weighed_terms(inner * term.factor, steps, _powers(factor, steps, by_step))
+        else:
+            yield term, by_step
+
+
+def weighed(term: Term, by_step: Array | None) -> Objective:
+    """One of `weighed_terms` as an objective."""
+    return term.objective() if by_step is None else Objective(_weighed, term.objective(), by_step)

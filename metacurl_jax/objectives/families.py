@@ -1,0 +1,130 @@
+"""The smooth objectives that are built in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.objectives import levels
+from metacurl_jax.objectives.algebra import Objective, Term, as_leaf, values_of
+from metacurl_jax.objectives.functions import custom
+from metacurl_jax.pool import terms
+from metacurl_jax.pool.terms import Mus, Values, total
+
+_SMOOTHING = 1e-8
+
+
+def linear(cost: Any) -> Objective:
+    """⟨cost, μ⟩, for a cost `[X,A]` or `[N,X,A]`: ordinary reinforcement learning.
+
+    A forbidden action's cost may be infinite.
+    """
+    return Objective(_linear, as_leaf("cost", cost))
+
+
+def entropy(*, over: str = "pairs", smoothing: float = _SMOOTHING) -> Objective:
+    """Σ μ·log(μ + smoothing): negative entropy, so that minimising it explores.
+
+    `over` is "pairs" for the law of (state, action), or "states" for that of the state alone. The smoothing bounds
+    the gradient where μ is 0, and raises the value by at most `smoothing` for each entry.
+    """
+    if over not in ("pairs", "states"):
+        raise ValueError(f'over: got {over!r}, expected "pairs" or "states".')
+    return Objective(_entropy if over == "pairs" else _state_entropy, _smoothing(smoothing))
+
+
+def kl(target_mu: Any, *, smoothing: float = _SMOOTHING) -> Objective:
+    """Σ μ·log((μ + smoothing) / (target + smoothing)): imitation of a target `[X,A]` or `[N,X,A]`, zeros allowed."""
+    checks.check_nonnegative("target_mu", checks.as_array("target_mu", target_mu))
+    return Objective(_kl, as_leaf("target_mu", target_mu), _smoothing(smoothing))
+
+
+def bregman(potential: Callable[[Array], Array], target_mu: Any) -> Objective:
+    """g(μ) - g(target) - ⟨∇g(target), μ - target⟩, for a convex `potential` g of an array `[N,X,A]`."""
+    return Objective(_bregman, custom(potential), as_leaf("target_mu", target_mu))
+
+
+def tracking(features: Any, target: Any, weight: Any = 1.0) -> Objective:
+    """Σ_n weight·(⟨features, μ_n⟩ - target_n)² / 2: follow a curve, such as a load.
+
+    One curve has `target` `[N]` or a scalar, and `features` `[X,A]` or `[N,X,A]`. M curves have `target` `[N,M]`,
+    and `features` `[X,A,M]` or `[N,X,A,M]`. `weight` is a scalar, or shaped like `target`.
+    """
+    return Objective(_tracking, as_leaf("features", features), as_leaf("target", target), checked_weight(weight))
+
+
+def congestion(weight: Any = 1.0) -> Objective:
+    """Σ_n Σ_x weight·ρ_n(x)²: each agent pays for the share ρ of the fleet in its state.
+
+    `weight` is a scalar, `[X]` or `[N,X]`.
+    """
+    return Objective(_congestion, checked_weight(weight))
+
+
+def state_cost(cost: Any) -> Objective:
+    """Σ_n Σ_x cost·ρ_n(x), for a cost `[X]` or `[N,X]` of being in a state, whatever the action."""
+    return Objective(_state_cost, as_leaf("cost", cost))
+
+
+def checked_weight(weight: Any) -> Any:
+    checks.check_nonnegative("weight", checks.as_array("weight", weight))
+    return as_leaf("weight", weight)
+
+
+def _smoothing(value: Any) -> Any:
+    checks.check_scalar("smoothing", value, positive=True)
+    return as_leaf("smoothing", value)
+
+
+def _priced(cost: Array, mass: Array) -> Array:
+    """cost × mass. An infinite cost counts only where there is mass, as at a forbidden action there never is."""
+    infinite = jnp.isinf(cost)
+    return jnp.where(infinite, jnp.where(mass > 0, cost, 0), jnp.where(infinite, 0, cost) * mass)
+
+
+# Each formula that sums over the steps takes a weight `by_step` [N+1], through which `discounted` acts.
+
+
+def _linear(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(_priced(levels.by_pair("cost", cost, mu), mu), by_step)
+
+
+def _state_cost(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(_priced(levels.by_state("cost", cost, mu), terms.by_state(mu)), by_step)
+
+
+def _entropy(smoothing: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(mu * jnp.log(mu + smoothing), by_step)
+
+
+def _state_entropy(smoothing: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return _entropy(smoothing, terms.by_state(mu), by_step)
+
+
+def _kl(target: Array, smoothing: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(mu * (jnp.log(mu + smoothing) - jnp.log(levels.by_pair("target_mu", target, mu) + smoothing)), by_step)
+
+
+def _bregman(potential: Objective, target: Array, mu: Mus) -> Values:
+    target = levels.by_pair("target_mu", target, mu) + terms.one(jnp.zeros(terms.shape(mu), jnp.result_type(target)))
+    value, slope = jax.value_and_grad(lambda at: terms.only(values_of(potential, at)))(target)
+    return values_of(potential, mu) - value - total(slope * (mu - target))
+
+
+def _tracking(features: Array, target: Array, weight: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(levels.deviations(features, target, mu) ** 2 * levels.weights(weight, target, mu), by_step) / 2
+
+
+def _congestion(weight: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    return total(levels.by_state("weight", weight, mu) * terms.by_state(mu) ** 2, by_step)
+
+
+def is_bregman(term: Term) -> bool:
+    return term.formula is _bregman
+
+
+def is_tracking(term: Term) -> bool:
+    return term.formula is _tracking

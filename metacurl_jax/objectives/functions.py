@@ -1,0 +1,83 @@
+"""Users' own functions as objectives.
+
+A function may read anything, and `jit` would go on answering with what it read the first time. So every call of the
+library traces it again, and hands `jit` the resulting program, with the numbers in it as arguments.
+"""
+
+import types
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from metacurl_jax.core.programs import Program, trace
+from metacurl_jax.core.shapes import Occupancy
+from metacurl_jax.core.trees import Shared
+from metacurl_jax.objectives.algebra import Objective, Term, call, is_function, of_function, rewritten
+
+
+def custom(function: Callable[..., Any], *arguments: Any) -> Objective:
+    """The objective `function(*arguments, mu)`, differentiated by JAX.
+
+    `function` may be a closure, a callable object, or a module of Equinox or Flax. To pass one into your own `jit`,
+    wrap it in this first. `arguments` is for arrays that differ between the episodes of a run, or between such calls.
+    """
+    return of_function(function, *arguments)
+
+
+def as_now(objective: Any, shape: tuple[int, ...], dtype: Any, leading: int = 0) -> Objective:
+    """The objective, with its functions as they are at this moment, for occupancies of this shape and type.
+
+    Its arrays, other than scalars, have `leading` axes of runs or episodes that the functions do not see.
+    """
+
+    def traced(term: Term) -> Objective | None:
+        if not is_function(term) or _cannot_change(term.arguments[0]):
+            return None
+        (own, module), (given, arguments) = map(jax.tree.flatten, term.arguments)
+        # A module may branch on its flags and sizes.
+        settled = [not isinstance(term.arguments[0], Partial) and isinstance(leaf, int) for leaf in own]
+        arrays = [leaf for leaf, is_settled in zip(own, settled, strict=True) if not is_settled] + given
+
+        def function(*inputs: Any) -> jax.Array:
+            rest = iter(inputs)
+            parts = [leaf if is_settled else next(rest) for leaf, is_settled in zip(own, settled, strict=True)]
+            return call(
+                jax.tree.unflatten(module, parts),
+                jax.tree.unflatten(arguments, [next(rest) for _ in given]),
+                next(rest),
+            )
+
+        kinds = map(jax.typeof, arrays)
+        specs = [jax.ShapeDtypeStruct(kind.shape[leading:], kind.dtype, weak_type=kind.weak_type) for kind in kinds]
+        program, numbers = trace(function, *specs, jax.ShapeDtypeStruct(shape, dtype))
+        return Objective(term.formula, Partial(_replay), (program, Shared(numbers), arrays))
+
+    return rewritten(custom(objective), traced)
+
+
+def sharing_weights(objectives: Objective, lengths: tuple[int, ...]) -> Objective:
+    """For a stack. A module whose weights have no leading axis of episodes serves them all, as a closure does."""
+
+    def closed(term: Term) -> Objective | None:
+        if not is_function(term) or isinstance(function := term.arguments[0], Partial):
+            return None
+        if all(len(leaf) in lengths for leaf in jax.tree.leaves(function) if np.ndim(leaf)):
+            return None
+        return Objective(term.formula, Partial(lambda *given: call(function, given[:-1], given[-1])), term.arguments[1])
+
+    return rewritten(objectives, closed)
+
+
+def _replay(program: Program, numbers: Shared, arrays: list[Any], mu: Occupancy) -> jax.Array:
+    return program(numbers.content, *arrays, mu)
+
+
+def _cannot_change(function: Any) -> bool:
+    """A function at the top of one of the library's modules reads its arguments alone."""
+    inner = function.func if isinstance(function, Partial) else None
+    if not isinstance(inner, types.FunctionType):
+        return False
+    return inner.__closure__ is None and str(inner.__module__).startswith("metacurl_jax.")

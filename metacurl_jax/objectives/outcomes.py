@@ -1,0 +1,109 @@
+"""Costs that depend on the noise. Each is linear in μ once it is averaged under a law, which `expected` does."""
+
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+from jax import Array
+
+from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Noise
+from metacurl_jax.objectives import levels
+from metacurl_jax.objectives.algebra import Objective, Term, as_leaf, rewritten
+from metacurl_jax.objectives.families import linear
+from metacurl_jax.objectives.functions import custom
+from metacurl_jax.pool import terms
+from metacurl_jax.pool.terms import Mus, Values, total
+
+
+def outcome_cost(cost: Any) -> Objective:
+    """The expected sum of a cost `[X,A,E]` or `[N,X,A,E]` of each state, action and outcome, such as lost sales.
+
+    `solve` and `run`'s true losses average it under the noise that they are given, and a learner under its estimate.
+    """
+    return Objective(_outcome_cost, as_leaf("cost", cost))
+
+
+def next_state_cost(cost: Any) -> Objective:
+    """The expected sum of a cost `[X]` or `[N,X]` of the state to which each step leads. See `outcome_cost`."""
+    return Objective(_next_state_cost, as_leaf("cost", cost))
+
+
+def terminal(cost: Any) -> Objective:
+    """The expectation of a cost `[X]` of the state after the last step. See `outcome_cost`."""
+    return Objective(_terminal, as_leaf("cost", cost))
+
+
+def expected(objective: Any, mdp: MDP, noise: Any) -> Objective:
+    """The objective as a function of μ alone: its costs that depend on the noise, averaged under this law."""
+    return averaged(custom(objective), mdp, checked_noise(mdp, noise))
+
+
+def averaged(objective: Objective, mdp: MDP, noise: Noise) -> Objective:
+    """`expected`, with no check of the law."""
+    (steps, states, _), row = mdp.shape, mdp.next_state.shape[-3:]
+
+    def average(term: Term) -> Objective | None:
+        if term.formula not in _FORMULAS:
+            return None
+        cost = jnp.asarray(term.arguments[0])
+        if term.formula is _outcome_cost:
+            checks.check_shape("cost", cost, {"[X,A,E]": row, "[N,X,A,E]": (steps, *row)})
+            return linear(_mean(cost, noise, mdp.allowed))
+        if term.formula is _terminal:
+            checks.check_shape("cost", cost, {"[X]": (states,)})
+            last = [
+                table[-1:] if table.ndim in axes else table for table, axes in ((mdp.next_state, [4]), (noise, [2, 4]))
+            ]
+            mean = _mean(cost[last[0]], last[1], mdp.allowed.reshape(-1, *row[:2])[-1])
+            return Objective(_after_the_end, mean.reshape(row[:2]))
+        checks.check_shape("cost", cost, {"[X]": (states,), "[N,X]": (steps, states)})
+        at = () if cost.ndim == 1 else (jnp.arange(steps)[:, None, None, None],)
+        return linear(_mean(cost[*at, mdp.next_state], noise, mdp.allowed))
+
+    noise = jnp.asarray(noise)
+    return rewritten(objective, average)
+
+
+def needs_noise(objective: Objective | None) -> bool:
+    found: list[bool] = []
+    if objective is not None:
+        rewritten(objective, lambda term: found.append(term.formula in _FORMULAS))
+    return any(found)
+
+
+def _mean(cost: Array, noise: Noise, allowed: Array) -> Array:
+    """Over the outcomes: `[X,A]` or `[N,X,A]`. A forbidden action's costs may be anything."""
+    cost = jnp.where(allowed[..., None], cost, 0) if allowed.ndim < cost.ndim else cost
+    axes = {1: "e", 2: "ne", 3: "xae", 4: "nxae"}
+    result = "xa" if (cost.ndim, noise.ndim) == (3, 1) else "nxa"
+    mean = jnp.einsum(f"{axes[cost.ndim]},{axes[noise.ndim]}->{result}", cost, noise, precision="highest")
+    return jnp.where(allowed, mean, 0)
+
+
+def _after_the_end(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    value = total(levels.by_pair("cost", cost, mu) * terms.last_step(mu))
+    return value if by_step is None else by_step[-1] * value
+
+
+def _refuse() -> NoReturn:
+    raise ValueError(
+        "objective: it holds a cost that depends on the noise, so it has no value at mu alone. "
+        "Use objectives.expected(objective, mdp, noise)."
+    )
+
+
+def _outcome_cost(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    _refuse()
+
+
+def _next_state_cost(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    _refuse()
+
+
+def _terminal(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:
+    _refuse()
+
+
+_FORMULAS = (_outcome_cost, _next_state_cost, _terminal)

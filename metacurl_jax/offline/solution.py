@@ -1,0 +1,72 @@
+"""What `solve` gives."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from metacurl_jax.core.shapes import Count, Flag, Occupancy, Policy, Scalar
+
+
+class Solution(NamedTuple):
+    """What `solve` found. It unpacks as these six; the three properties are about constraints.
+
+    Attributes:
+      policy: `[N,X,A]`.
+      occupancy: `[N,X,A]`, that of the policy.
+      value: the objective there, plus the entropy term if the temperature is positive.
+      gap: for a convex problem, an upper bound on value - optimum, up to the rounding of the value.
+      iterations: the mirror steps taken.
+      converged: whether the gap is within its tolerance, and every constraint within its own.
+    """
+
+    policy: Policy
+    occupancy: Occupancy
+    value: Scalar
+    gap: Scalar
+    iterations: Count
+    converged: Flag
+
+    @property
+    def violation(self) -> Array:
+        """The most by which any entry of any constraint is over its limit, in that constraint's units; or 0."""
+        return _of_limits(self)[0]
+
+    @property
+    def multipliers(self) -> tuple[Array, ...]:
+        """For each constraint, shaped like its entries: by how much the optimum falls per unit of a higher limit."""
+        return _of_limits(self)[1]
+
+    @property
+    def infeasible(self) -> Array:
+        """Whether it is proved that no policy meets the constraints. The rest then describes a policy that fails."""
+        return _of_limits(self)[2]
+
+
+def _of_limits(solution: Solution) -> tuple[Any, ...]:
+    if isinstance(solution, Limited):
+        return solution.of_limits
+    return np.zeros(np.shape(solution.value), np.float32), (), np.zeros(np.shape(solution.value), bool)
+
+
+@jax.tree_util.register_pytree_node_class
+class Limited(Solution):
+    """A solution under constraints. It is still a tuple of six, and carries the properties beside those."""
+
+    of_limits: tuple[Scalar, tuple[Array, ...], Flag]
+
+    def _replace(self, **fields: Any) -> Self:  # type: ignore[misc]
+        return self.tree_unflatten(None, (Solution(*self)._replace(**fields), self.of_limits))
+
+    def __repr__(self) -> str:
+        return f"{repr(Solution(*self))[:-1]}, violation={self.violation!r}, infeasible={self.infeasible!r})"
+
+    def tree_flatten(self) -> tuple[tuple[Solution, Any], None]:
+        return (Solution(*self), self.of_limits), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Solution, Any]) -> Self:
+        limited = cls(*children[0])
+        limited.of_limits = children[1]
+        return limited

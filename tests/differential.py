@@ -1,0 +1,214 @@
+"""Random problems, each written for `solve` and for CVXPY, and the judging of `solve`'s claims about them."""
+
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import metacurl_jax as mc
+from metacurl_jax import constraints, objectives
+from tests import convex
+from tests.problems import random_policy
+from tests.reference import Model
+
+N, X, A, E = 4, 6, 3, 3
+
+
+class World:
+    """A random MDP with a mask, and its occupancy in CVXPY. `usual` is the occupancy of some policy."""
+
+    def __init__(self, rng):
+        self.rng, self.allowed = rng, rng.random((X, A)) < 0.8
+        self.allowed[np.arange(X), rng.integers(A, size=X)] = True
+        self.table, self.initial = rng.integers(X, size=(X, A, E)), rng.dirichlet(np.ones(X))
+        self.mdp, self.noise = mc.MDP(self.table, self.initial, N, self.allowed), rng.dirichlet(np.full(E, 2.0), N)
+        self.model, (self.mu, self.flow) = Model.of(self.mdp), convex.flow(self.mdp, self.noise)
+        self.usual, self.states = self.occupancy(random_policy(rng, self.model.allowed)), cp.sum(self.mu, 1)
+
+    def occupancy(self, policy):
+        policy = np.asarray(policy, float)
+        return self.model.occupancy(self.model.kernel(self.noise), policy / policy.sum(-1, keepdims=True))
+
+    def curve(self, spread=0.3):
+        """Features, their levels in CVXPY, and a target that is within reach half of the time."""
+        features = self.rng.random((X, A))
+        levels = cp.reshape(self.mu, (N, X * A), "C") @ features.ravel()
+        miss = spread * self.rng.normal(size=N) * self.rng.integers(2)
+        return features, levels, (self.usual * features).sum((1, 2)) + miss
+
+    def cost(self, *shape):
+        return self.rng.normal(size=shape) + self.rng.integers(2)
+
+    def target(self):
+        return self.rng.dirichlet(np.ones(X * A), N).reshape(N, X, A)
+
+
+def linear(w):
+    return objectives.linear(cost := w.cost(N, X, A)), convex.inner(cost, w.mu)
+
+
+def discounted(w):
+    cost, weights = w.cost(X), np.repeat(0.8 ** np.arange(N), X)
+    return objectives.discounted(objectives.state_cost(cost), 0.8), (weights * np.tile(cost, N)) @ w.states
+
+
+def outcomes(w):
+    cost, end, after = w.cost(X, A, E), w.cost(X), w.cost(X)
+    mean = np.einsum("xae,ne->nxa", cost + after[w.table], w.noise)
+    mean[-1] += end[w.table] @ w.noise[-1]
+    ours = objectives.outcome_cost(cost) + objectives.terminal(end) + objectives.next_state_cost(after)
+    return ours, convex.inner(mean, w.mu)
+
+
+def penalty(w):
+    """On actions that can be avoided."""
+    cost = (w.rng.random((N, X, A)) < 0.4) & (np.arange(A) != w.allowed.argmax(1)[:, None])
+    return objectives.linear(1.0 * cost), convex.inner(1.0 * cost, w.mu)
+
+
+def entropy(w):
+    return objectives.entropy(), -cp.sum(cp.entr(w.mu))
+
+
+def state_entropy(w):
+    return objectives.entropy(over="states"), -cp.sum(cp.entr(w.states))
+
+
+def kl(w):
+    return objectives.kl(target := w.target()), cp.sum(cp.rel_entr(w.mu, target.reshape(-1, A) + 1e-8))
+
+
+def _squares(mu):
+    return jnp.sum(mu**2)
+
+
+def bregman(w):
+    return objectives.bregman(_squares, target := w.target()), cp.sum_squares(w.mu - target.reshape(-1, A))
+
+
+def congestion(w):
+    return objectives.congestion(weight := w.rng.random((N, X))), weight.ravel() @ cp.square(w.states)
+
+
+def _soft_maximum(table, mu):
+    return jax.nn.logsumexp(5 * jnp.sum(table * mu, axis=(1, 2)))
+
+
+def function(w):
+    features, levels, _ = w.curve()
+    return objectives.custom(_soft_maximum, features), cp.log_sum_exp(5 * levels)
+
+
+def tracking(w):
+    features, levels, target = w.curve()
+    return objectives.tracking(features, target), cp.sum_squares(levels - target) / 2
+
+
+def absolute(w):
+    features, levels, target = w.curve()
+    return objectives.absolute(features, target), cp.norm1(levels - target)
+
+
+def hinge(w):
+    features, levels, target = w.curve()
+    return objectives.hinge(features, target), cp.sum(cp.pos(levels - target))
+
+
+def peak(w):
+    features, levels, _ = w.curve()
+    return objectives.peak(features), cp.max(levels)
+
+
+def load_cap(w):
+    features, levels, limit = w.curve(spread=0)
+    return constraints.load_cap(features, limit), levels - limit
+
+
+def state_cap(w):
+    limit = 1.05 * w.usual.sum(-1) + 0.02
+    return constraints.state_cap(limit), w.states - limit.ravel()
+
+
+def budget(w):
+    cost = w.cost(N, X, A)
+    return constraints.budget(cost, limit := np.sum(cost * w.usual)), convex.inner(cost, w.mu) - limit
+
+
+def _distance(centre, radius, mu):
+    return jnp.sum((mu - centre) ** 2) - radius
+
+
+def ball(w):
+    return constraints.custom(_distance, w.usual, 0.05), cp.sum_squares(w.mu - w.usual.reshape(-1, A)) - 0.05
+
+
+FAMILIES = (linear, discounted, outcomes, penalty, entropy, state_entropy, kl, bregman, congestion, function, tracking)
+FAMILIES += (absolute, hinge, peak)
+LIMITS = (load_cap, state_cap, budget, ball)
+
+
+def structure(seed):
+    """One to four families, and for a quarter of the seeds a kind of limit. Each structure compiles once."""
+    rng = np.random.default_rng(seed)
+    families = [FAMILIES[at] for at in sorted(rng.choice(len(FAMILIES), rng.integers(1, 5), replace=False))]
+    return families, [LIMITS[rng.integers(len(LIMITS))]] if seed % 4 == 3 else []
+
+
+class Claim(NamedTuple):
+    """`error` is the value less the reference, over the larger of that and the smallest term's scale."""
+
+    converged: bool
+    error: float
+    gap_holds: bool
+    violation: float
+    iterations: int
+    ratio: float
+
+    @property
+    def is_false(self):
+        return self.converged and not (abs(self.error) <= 1e-3 and self.violation <= 3e-3)
+
+
+@jax.jit
+def _solve(table, initial, allowed, noise, objective, limits):
+    return mc.solve(mc.MDP(table, initial, N, allowed), noise, objective, constraints=limits)
+
+
+def claim(families, limits, seed, decades=8):
+    """What `solve` says of one problem whose terms' scales lie within `decades`; None if CVXPY fails on it."""
+    w = World(np.random.default_rng(seed))
+    scales = 10 ** (w.rng.uniform(0, decades, len(families)) - decades / 2)
+    (ours, theirs), pairs = zip(*(family(w) for family in families), strict=True), [limit(w) for limit in limits]
+    objective, expression = (sum(s * part for s, part in zip(scales, parts, strict=True)) for parts in (ours, theirs))
+    solution = _solve(w.table, w.initial, w.allowed, w.noise, objective, [pair[0] for pair in pairs])
+
+    def exactly(policy):
+        w.mu.value = w.occupancy(policy).reshape(-1, A)
+        return float(expression.value), max([0, *(np.max(pair[1].value) for pair in pairs)])
+
+    true_value, violation = exactly(solution.policy)
+    # Clarabel's own value is only good to 1e-9 of the largest term. That of its policy is an upper bound, exactly.
+    found = []
+    for unit in {scales.max(), np.sqrt(scales.max() * scales.min()), scales.min()}:
+        problem = cp.Problem(cp.Minimize(expression / unit), w.flow + [pair[1] <= 0 for pair in pairs])
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            except cp.SolverError:
+                continue
+        if w.mu.value is not None:
+            found.append(exactly((w.mu.value.reshape(N, X, A).clip(0) + 1e-30) * w.allowed))
+    if not (feasible := [value for value, over in found if over < 1e-7]):
+        return None
+    best = min(*feasible, true_value) if not violation else min(feasible)
+    # The gap is of the exact value. What rounding, and the smoothing of a logarithm, add to that is allowed for.
+    eps = np.finfo(solution.value.dtype).eps
+    rounding = 30 * eps * N * scales.max() + 1e-6 * scales.max() * bool({entropy, state_entropy, kl} & set(families))
+    error = (float(solution.value) - best) / max(abs(best), scales.min())
+    holds = true_value - best <= float(solution.gap) + rounding
+    return Claim(
+        bool(solution.converged), error, holds, violation, int(solution.iterations), scales.max() / scales.min()
+    )
