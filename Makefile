@@ -6,7 +6,7 @@ BENCH ?= speed
 PEERS := .venv-peers
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint wheel notebooks bench against regret growth soak
+.PHONY: demo test test-slow lint wheel notebooks bench against regret growth soak trust limits
 
 demo: $(VENV)/.has-cli
 	$(BIN)/metacurl demo
@@ -34,12 +34,16 @@ bench: $(VENV)/.has-test
 	-@$(MAKE) --no-print-directory $(PEERS)/.ready
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.implicit
+	$(BIN)/python -m bench.limits offline
 
 against: $(VENV)/.has-test
 	$(BIN)/python -m bench.against $(COMMIT) $(BENCH)
 
-regret growth soak: $(VENV)/.has-test
+regret growth soak trust: $(VENV)/.has-test
 	$(BIN)/python -m bench.$@
+
+limits: $(VENV)/.has-test
+	$(BIN)/python -m bench.limits online
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
