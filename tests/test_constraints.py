@@ -137,3 +137,26 @@ def test_online_it_keeps_the_limits_under_its_estimate_and_learns_the_optimum(tm
     assert_same_bits(mc.load(tmp_path / "state", like=learner.init(KEY)), result.state)
     with pytest.raises(ValueError, match="its constraints"):
         mc.load(tmp_path / "state", like=mc.adaptive_metacurl(world.mdp).init(KEY))
+
+
+def test_a_huge_entry_does_not_loosen_a_limit_and_rounding_does_not_make_one_impossible():
+    def optimum(spend, limit):
+        limits = [constraints.budget([spend], limit)]
+        return mc.solve(cell(3), [1.0], objectives.linear([[0.0, 1, 5]]), constraints=limits)
+
+    solution = optimum([2.0, 0, 1e7], 1.0)
+    assert solution.converged and solution.value == pytest.approx(0.5, abs=1e-3) and solution.violation < 1e-3
+    assert optimum([1.00002] * 3, 1.0).converged
+
+
+@pytest.mark.slow
+def test_online_a_limit_that_no_policy_meets_leaves_the_others_kept():
+    mdp = mc.MDP(np.indices((3, 3, 1))[1], [1.0, 0, 0], horizon=3)
+    learner = mc.adaptive_metacurl(mdp, constraints=[constraints.custom(lambda mu: mu.sum(-1) - 0.4)])
+    assert pickle.loads(pickle.dumps(learner)) == learner
+    result = mc.run(
+        learner, KEY, objectives.state_cost(np.tile([0.0, 1, 2], (40, 1))), np.zeros((40, 3), int), None, True
+    )
+    shares = jax.vmap(lambda policy: mc.occupancy(mdp, [1.0], policy))(result.policies).sum(-1)[:, 1:]
+    assert shares.max() < 0.4 + 1e-4
+    np.testing.assert_allclose(shares[-1], [[0.4, 0.4, 0.2]] * 2, atol=0.01)

@@ -74,8 +74,12 @@ def test_what_a_custom_derivative_closes_over_is_read_again():
         hidden.defjvps(lambda change, _, mu: jnp.sum(slope * change[0, 0]))
         return hidden
 
-    for slope, first in (([1.0, 0.0], 0), ([0.0, 1.0], 1)):
-        assert mc.solve(CELL, [1.0], with_slope(np.array(slope))).policy[0, 0, 0] == first
+    def with_gradient(slope):
+        return jax.custom_gradient(lambda mu: (mu.sum(), lambda seed: (seed * slope[None, None],)))
+
+    for make in (with_slope, with_gradient):
+        for slope, gap in (([1.0, 0.0], 1), ([0.0, 1.0], 0)):
+            assert mc.exploitability(CELL, [1.0], make(np.array(slope, np.float32)), [[[1, 0]]]) == gap
 
 
 def test_a_new_lambda_in_each_episode_neither_compiles_nor_leaks():
@@ -189,3 +193,18 @@ def test_a_float64_product_keeps_its_digits_in_a_batch(everywhere):
 
     with jax.enable_x64(everywhere):
         np.testing.assert_allclose(jax.vmap(loss)(np.arange(8, dtype=np.float32)), np.arange(8) / 2)
+
+
+def test_a_stack_of_modules_must_have_one_for_each_episode():
+    with pytest.raises(ValueError, match="leading axis of 3 episodes"):
+        mc.run(mc.frank_wolfe(MDP), KEY, objectives.stack([NnxLoss(), NnxLoss()]), np.zeros((3, 4), int))
+
+
+def test_a_users_learner_may_keep_the_objective_and_still_sees_it_change():
+    tariff = Tariff()
+    objective = objectives.custom(lambda weight, mu: weight * tariff(mu), np.arange(1.0, 4))
+    first = jax.tree.map(lambda leaf: jnp.float32(0), objective)
+    learner = mc.Learner(lambda key: first, lambda last: UNIFORM, lambda last, new, seen: (new, last(UNIFORM)), CELL)
+    for sign in (1, -1):
+        tariff.prices = sign * np.array([1.0, 2.0])
+        np.testing.assert_allclose(mc.run(learner, KEY, objective, SEEN).info, sign * 1.5 * np.arange(3))

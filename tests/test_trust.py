@@ -111,3 +111,11 @@ def test_tracking_converges():
     following = mc.solve(heaters.mdp, heaters.noise[0], at_episode(heaters.objectives, 0), tol=1e-5)
     goals = mc.solve(rooms.mdp, grid.wind(2), rooms.goals([(10, 10), (0, 10)]), tol=1e-5)
     assert following.converged and goals.converged and max(following.iterations, goals.iterations) < 4000
+
+
+def test_a_far_larger_penalty_and_a_subtracted_square():
+    cost, first = np.array([[1, 0, 1e15]]), objectives.tracking([[1.0, 0, 0]], 0.0)
+    solution = mc.solve(cell(3), [1.0], objectives.linear(cost) + SQUARES)
+    assert solution.converged and solution.value == pytest.approx(0.875, abs=1e-4)
+    solution = mc.solve(cell(3), [1.0], 3 * first - first + objectives.linear([[0, 1, 1]]))
+    assert solution.converged and solution.value == pytest.approx(0.75, abs=1e-4)

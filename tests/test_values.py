@@ -81,6 +81,19 @@ def test_a_function_that_reads_an_object_shares_no_program_and_is_freed():
     assert update() is None
 
 
+def test_a_learner_whose_function_has_changed_since_is_not_shared():
+    def make(law):
+        def build(mdp, schedule):
+            return estimators.Tracker(mdp, lambda key: (), lambda state, counts: state, lambda state: jnp.array(law))
+
+        return mc.frank_wolfe(MDP, estimator=estimators.Estimator("given", build))
+
+    first = make(law := NOISE[0].copy())
+    law[:] = NOISE[1]
+    np.testing.assert_allclose((second := make(NOISE[0].copy())).estimate(second.init(KEY)), NOISE[0], rtol=1e-6)
+    assert second.update is not first.update
+
+
 def test_only_a_few_learners_outlive_their_users():
     updates = [weakref.ref(mc.greedy_md_curl(MDP, rate + 100).update) for rate in range(30)]
     gc.collect()

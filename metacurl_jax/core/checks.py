@@ -120,6 +120,8 @@ def as_probabilities(name: str, value: Any, axes: int = 1) -> Any:
     numpy = np if is_concrete(array) else jnp
     wide = numpy.asarray(array).astype(np.float32)
     sums = wide.sum(tuple(range(-axes, 0)), keepdims=True)
+    if numpy is np and (abs(sums - 1) <= SUM_TOLERANCE).all():
+        return array
     return wide / numpy.where(abs(sums - 1) <= sum_tolerance(array.dtype), sums, 1)
 
 

@@ -1,5 +1,6 @@
 """Other people's functions, such as an optimiser or a black box, as parts of a value."""
 
+import dis
 import functools
 import hashlib
 import numbers
@@ -16,6 +17,24 @@ from metacurl_jax.core.checks import is_concrete, is_key
 
 # What these define at their top level never changes while a program runs.
 _LIBRARIES = frozenset({"builtins", "chex", "functools", "jax", "jaxlib", "math", "metacurl_jax", "numpy", "optax"})
+# Code that uses one of these names may read what is in no variable.
+_OUTSIDE = frozenset(
+    [
+        "import",
+        "open",
+        "input",
+        "eval",
+        "exec",
+        "globals",
+        "vars",
+        "random",
+        "load",
+        "loadtxt",
+        "genfromtxt",
+        "fromfile",
+        "memmap",
+    ]
+)
 
 Thing = TypeVar("Thing")
 
@@ -31,10 +50,18 @@ class Foreign(Generic[Thing]):
 
     def __init__(self, thing: Thing) -> None:
         self.thing = thing
+        self._content = self._read()
+
+    @property
+    def is_understood(self) -> bool:
+        """And still as it was when it was wrapped."""
+        return self._content != id(self.thing) and self._content == self._read()
+
+    def _read(self) -> Hashable:
         try:
-            self._content, self.is_understood = _content(thing, ()), True
+            return _content(self.thing, ())
         except _OpaqueError:
-            self._content, self.is_understood = id(thing), False
+            return id(self.thing)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Foreign) and self._content == other._content
@@ -81,7 +108,9 @@ def _content(thing: Any, within: tuple[Any, ...]) -> Hashable:
         raise _OpaqueError
     if thing in within:
         return within.index(thing)
-    names = () if _is_from_a_library(thing) else _names(thing.__code__)
+    names = [] if _is_from_a_library(thing) else list(_names(thing.__code__))
+    if not _OUTSIDE.isdisjoint(names):
+        raise _OpaqueError
     outer = {name: thing.__globals__[name] for name in names if name in thing.__globals__}
     readable = (_closure(thing), outer, thing.__kwdefaults__ or {}, vars(thing))
     parts = thing.__defaults__, *(tuple(part.items()) for part in readable)
@@ -104,6 +133,7 @@ def _closure(function: types.FunctionType) -> dict[str, Any]:
 
 def _names(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
+    yield from ("import" for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             yield from _names(inner)

@@ -156,8 +156,11 @@ def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _has_foreign_rule(equation: JaxprEqn) -> bool:
-    rules = [equation.params[name] for name in _RULES[:3] if name in equation.params]
-    return bool(rules) and not all(map(_is_at_home, [*rules, equation.params["call_jaxpr"].jaxpr]))
+    """JAX wraps a user's reverse rule in functions of its own, so none of those is taken to be at home."""
+    params = equation.params
+    if "jvp_jaxpr_fun" not in params:
+        return any(name in params for name in _RULES)
+    return not (_is_at_home(params["jvp_jaxpr_fun"]) and _is_at_home(params["call_jaxpr"].jaxpr))
 
 
 def _is_at_home(function: Any) -> bool:

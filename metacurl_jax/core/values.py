@@ -59,13 +59,19 @@ _lock = threading.Lock()
 
 def shared(value: Shared) -> Shared:
     """An equal value that is in use or was lately, with the programs that it has compiled; or else this one."""
-    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Foreign))
-    if not all(leaf.is_understood if isinstance(leaf, Foreign) else is_concrete(leaf) for leaf in leaves):
+    if not _can_be_shared(value):
         return value
     with _lock:
         first = _in_use.setdefault(value, weakref.ref(value))() or value
+        if not _can_be_shared(first):  # What its functions read has changed since.
+            return value
         _recent[first] = None
         _recent.move_to_end(first)
         if len(_recent) > _KEPT:
             _recent.popitem(last=False)
     return first
+
+
+def _can_be_shared(value: Value) -> bool:
+    leaves = jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Foreign))
+    return all(leaf.is_understood if isinstance(leaf, Foreign) else is_concrete(leaf) for leaf in leaves)

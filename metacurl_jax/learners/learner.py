@@ -66,7 +66,7 @@ class Learner:
 
     @functools.cached_property
     def _source(self) -> Source:
-        return shared(_Bundle(self.mdp, {name: Foreign(getattr(self, name)) for name in _FUNCTIONS}))
+        return _Bundle(self.mdp, {name: Foreign(getattr(self, name)) for name in _FUNCTIONS})
 
     @functools.cached_property
     def _programs(self) -> dict[Hashable, Any]:
@@ -106,16 +106,21 @@ def _standing_for(source: Source, mdp: MDP | None) -> Learner:
     return learner
 
 
+def is_built_in(learner: Any) -> bool:
+    source = learner._source if isinstance(learner, Learner) else None
+    return is_built_in(source.learner) if isinstance(source, _Checked) else not isinstance(source, _Bundle | None)
+
+
 def programs_of(learner: Any, *functions: Callable[..., Any] | None) -> dict[Hashable, Any]:
     """Where to keep a program made of a learner and of these functions.
 
-    Equal learners share it, unless it holds a function that may read anything: one of the caller's own, or an objective
-    that could not be traced for want of an MDP. Then it lives and dies with this learner. Other objects keep nothing.
+    Equal learners share it, unless it holds a function of the caller's own, which may read anything. Then it lives and
+    dies with this learner. An object that is no `Learner` keeps nothing.
     """
     if not isinstance(learner, Learner):
         return {}
     own = (None, *learner._source.functions.values())
-    is_shared = learner.mdp is not None and all(function in own for function in functions)
+    is_shared = is_built_in(learner) and all(function in own for function in functions)
     return learner._source.programs if is_shared else learner._programs
 
 

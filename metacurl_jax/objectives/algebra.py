@@ -132,16 +132,18 @@ def has_constant(objective: Objective) -> bool:
     return objective._function is _shifted or any(map(has_constant, parts))
 
 
-def rewritten(objective: Objective, rewrite: Callable[[Term], Objective | None]) -> Objective:
+def rewritten(objective: Objective, rewrite: Callable[[Term], Objective | None], stacked: bool = False) -> Objective:
     """With each term replaced by what `rewrite` gives, unless that is None. Objectives inside a term come first."""
 
     def inside(node: Any) -> Any:
-        return rewritten(node, rewrite) if isinstance(node, Objective) else node
+        return rewritten(node, rewrite, stacked or objective._stacked) if isinstance(node, Objective) else node
 
     arguments, structure = objective.tree_flatten()
     arguments = jax.tree.map(inside, arguments, is_leaf=lambda node: isinstance(node, Objective))
     replacement = (
-        None if structure.formula in (_sum, _scaled, _shifted) else rewrite(Term(structure.formula, arguments))
+        None
+        if structure.formula in (_sum, _scaled, _shifted)
+        else rewrite(Term(structure.formula, arguments, stacked=stacked or structure.stacked))
     )
     return Objective.tree_unflatten(structure, arguments) if replacement is None else replacement
 

@@ -5,16 +5,19 @@ library traces it again, and hands `jit` the resulting program, with the numbers
 """
 
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from metacurl_jax.core.checks import is_concrete
+from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.programs import Program, trace
 from metacurl_jax.core.shapes import Occupancy
 from metacurl_jax.core.trees import Shared
+from metacurl_jax.core.values import content_of
 from metacurl_jax.objectives.algebra import Objective, Term, call, is_function, of_function, rewritten
 
 
@@ -62,13 +65,40 @@ def sharing_weights(objectives: Objective, lengths: tuple[int, ...]) -> Objectiv
     """For a stack. A module whose weights have no leading axis of episodes serves them all, as a closure does."""
 
     def closed(term: Term) -> Objective | None:
-        if not is_function(term) or isinstance(function := term.arguments[0], Partial):
+        if not is_function(term) or term.stacked or not _is_module(function := term.arguments[0]):
             return None
         if all(len(leaf) in lengths for leaf in jax.tree.leaves(function) if np.ndim(leaf)):
             return None
         return Objective(term.formula, Partial(lambda *given: call(function, given[:-1], given[-1])), term.arguments[1])
 
     return rewritten(objectives, closed)
+
+
+def as_setting(objective: Objective) -> Objective:
+    """For a value to hold: its functions then compare and pickle as a learner's other functions do."""
+
+    def held(term: Term) -> Objective | None:
+        if not is_function(term) or not isinstance(function := term.arguments[0], Partial):
+            return None
+        wrapped = Partial(_call_held, Foreign(function.func), *function.args, **function.keywords)
+        return Objective(term.formula, wrapped, term.arguments[1])
+
+    return rewritten(objective, held)
+
+
+def reading_of(settled: Any) -> Hashable:
+    """What `as_now` read. It is equal for two objectives only if their functions are alike, numbers and all."""
+    nodes = jax.tree.leaves(settled, is_leaf=lambda node: isinstance(node, Program | Shared))
+    read = [node for node in nodes if isinstance(node, Program | Shared)]
+    return content_of(read) if is_concrete(read) else object()
+
+
+def _call_held(function: Foreign[Any], *arguments: Any, **options: Any) -> jax.Array:
+    return function.thing(*arguments, **options)
+
+
+def _is_module(function: Any) -> bool:
+    return any(kind.__module__.partition(".")[0] in ("equinox", "flax") for kind in type(function).__mro__)
 
 
 def _replay(program: Program, numbers: Shared, arrays: list[Any], mu: Occupancy) -> jax.Array:

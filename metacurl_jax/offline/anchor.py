@@ -12,44 +12,52 @@ from jax import Array, lax
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Scalar, StateLaws
 from metacurl_jax.objectives import Objective
+from metacurl_jax.offline.penalties import Entries, Hinge
 from metacurl_jax.offline.problem import TRACE, Problem
 from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.search import minimise
 from metacurl_jax.offline.verdict import Goal
 from metacurl_jax.pool import Kernel, Table, single, terms
 
-# In spreads: how far below each limit the anchor would like to be, and how far over one counts as meeting it.
+# In a limit's sizes: how far below it the anchor would like to be, and how far over it counts as meeting it.
 _CLEARANCE, _MET = 0.5, 2e-4
-# An anchor need not be optimal. Its search ends once it meets the limits, with this gap in its crowding.
+# An anchor need not be optimal, so its search ends at this gap. Breaking a limit by `_MET` costs it as much: that is a
+# price and not a limit, so that where not all can be met, the others still are.
 _ROUGH_GAP, _MOST_STEPS = 0.1, 2000
 
 
 class Anchor(NamedTuple):
-    """A policy, and its largest residual in spreads when it was found: negative if it had room."""
+    """A policy, and its residuals in sizes when it was found: negative where it had room."""
 
     policy: Table
-    worst: Scalar
+    residuals: Entries
 
 
-def no_anchor(mdp: MDP) -> Anchor:
-    return Anchor(single.uniform(mdp), jnp.array(-jnp.inf, mdp.initial.dtype))
+def no_anchor(mdp: MDP, limits: Relaxation) -> Anchor:
+    return Anchor(single.uniform(mdp), jnp.full_like(jnp.concatenate(limits.sizes), jnp.inf))
 
 
 def renewed(mdp: MDP, kernel: Kernel, limits: Relaxation, old: Anchor) -> Anchor:
-    """`old`, unless under this kernel it has lost half of its room. Derivatives take an anchor as given."""
+    """`old`, unless under this kernel it has lost half of its room, or where it had none has moved at all.
+
+    Derivatives take an anchor as given.
+    """
     mdp, kernel, limits, old = lax.stop_gradient((mdp, kernel, limits, old))
 
-    def worst(policy: Table) -> Scalar:
-        return _in_spreads(limits, single.occupancy(mdp, kernel, policy)).max()
+    def residuals(policy: Table) -> Entries:
+        return _in_sizes(limits, single.occupancy(mdp, kernel, policy))
 
     def search() -> Anchor:
-        crowding = Objective(_crowding, limits)
-        goal = Goal(jnp.asarray(_ROUGH_GAP, old.worst.dtype), _MET * least_spread / 2, jnp.int32(_MOST_STEPS))
-        found = minimise(Problem(mdp, kernel, crowding), limits._replace(smooth=(crowding,)), old.policy, goal).found
-        return Anchor(found.policy, worst(found.policy))
+        crowding, pairs = Objective(_crowding, limits), zip(limits.penalties, limits.sizes, strict=True)
+        prices = tuple(Hinge(limit.residual, _ROUGH_GAP / _MET / size) for limit, size in pairs)
+        goal = Goal(jnp.asarray(_ROUGH_GAP, old.residuals.dtype), None, jnp.int32(_MOST_STEPS))
+        relaxation = Relaxation((crowding,), prices, limits.sizes, ())
+        policy = minimise(Problem(mdp, kernel, crowding), relaxation, old.policy, goal).found.policy
+        return Anchor(policy, residuals(policy))
 
-    least_spread = jnp.concatenate(limits.spreads).min()
-    return lax.cond(worst(old.policy) > jnp.where(old.worst < -_MET, old.worst / 2, _MET), search, lambda: old)
+    now, then = residuals(old.policy), old.residuals
+    stale = jnp.where(then < -_MET, now > jnp.maximum(then, -_CLEARANCE) / 2, jnp.abs(now - then) > _MET)
+    return lax.cond(stale.any(), search, lambda: old)
 
 
 def within(
@@ -57,7 +65,7 @@ def within(
 ) -> tuple[Table, StateLaws]:
     """The policy, of occupancy `mu`, with the least share of the anchor that meets the limits; and its state laws."""
     safe = single.occupancy(mdp, kernel, anchor.policy)
-    own, theirs = _in_spreads(limits, mu), _in_spreads(limits, safe)
+    own, theirs = _in_sizes(limits, mu), _in_sizes(limits, safe)
     # Where the anchor has no room either, a hair's breadth over the limit is not worth giving up the whole policy for.
     excess = own - jnp.where(theirs < -_MET, 0, jnp.maximum(theirs, 0) + _MET)
     share = jnp.where(excess > 0, excess / jnp.where(excess > 0, own - theirs, 1), 0).max()
@@ -65,12 +73,12 @@ def within(
     return mass / mass.by_state(), single.laws_of((1 - share) * mu + share * safe)
 
 
-def _in_spreads(limits: Relaxation, mu: Table) -> Array:
-    return jnp.concatenate(limits.residuals(mu)) / jnp.concatenate(limits.spreads)
+def _in_sizes(limits: Relaxation, mu: Table) -> Array:
+    return jnp.concatenate(limits.residuals(mu)) / jnp.concatenate(limits.sizes)
 
 
 def _crowding(limits: Relaxation, mu: terms.Mus) -> terms.Values:
     def of_one(residuals: Array) -> Scalar:
-        return jnp.sum(jax.nn.relu(residuals / jnp.concatenate(limits.spreads) / _CLEARANCE + 1) ** 2)
+        return jnp.sum(jax.nn.relu(residuals / jnp.concatenate(limits.sizes) / _CLEARANCE + 1) ** 2)
 
     return terms.each_list(of_one, jnp.concatenate([limit.residuals(mu) for limit in limits.penalties]))

@@ -25,6 +25,8 @@ _FAR_BELOW = -1e30
 _PROBES = 8
 # An entry that the probes hardly move gets this share of its level, or of the largest spread, as its spread.
 _LEAST_SPREAD = 1e-2
+# The residual at next to no mass is minus the limit. A spread counts for at most this many of that.
+_NO_MASS, _MOST_SPREAD = 1e-30, 5
 
 
 class Penalty(Value):
@@ -78,6 +80,11 @@ def _coin(places: Array, seed: Array) -> Array:
 
 class Limit(Penalty):
     """r ≤ 0."""
+
+    def sizes(self, mdp: MDP, spreads: Entries) -> Entries:
+        """What a violation is measured against: the spread, unless a few huge entries put that far above the limit."""
+        limits = jnp.abs(self.at(Table.of(jnp.full(mdp.shape, _NO_MASS, spreads.dtype))))
+        return jnp.where(limits > _NO_MASS**0.5 * spreads, jnp.minimum(spreads, _MOST_SPREAD * limits), spreads)
 
     def prices(self, residuals: Entries, last: Entries, stiffness: Entries) -> Entries:
         return jax.nn.relu(last + stiffness * residuals)

@@ -62,10 +62,9 @@ def cost_scale(problem: Problem, point: Point, paid: Scalar | None = None) -> tu
     advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
     weights = single.chosen(problem.mdp, point.mu.by_state() * single.uniform(problem.mdp))
     paid = point.paid() if paid is None else paid
-    prohibitive = entrywise(jnp.logical_and, abs(advantages) > _PROHIBITIVE * paid, weights > 0)
     # A policy that pays nothing leaves no smaller scale to resolve.
-    prohibitive = entrywise(jnp.logical_and, prohibitive, paid > 0)
-    found = prohibitive.sum() > 0
+    prohibitive = abs(advantages) > jnp.where(paid > 0, _PROHIBITIVE * paid, jnp.inf)
+    found = entrywise(jnp.where, prohibitive, weights, 0).sum() > 0
     least = jnp.where(found, paid / _PROHIBITIVE, _ROUNDINGS * jnp.finfo(weights.dtype).eps * point.paid())
     squares = weights * entrywise(jnp.where, prohibitive, 0, advantages) ** 2
     return jnp.sqrt(squares.sum() + least**2 + _FLAT**2), found
@@ -107,7 +106,7 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[
         if rounds == 1:
             return point, rate, carry[2]
         new = point, rate, certify(problem, point)[0] > _GOOD_ENOUGH * scale
-        return select(carry[2], new, carry)
+        return select(_in_this_run(carry[2]), new, carry)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
     (point, rate, _), _ = lax.scan(
@@ -125,3 +124,12 @@ def _in_any_run(flag: Array) -> Array:
 
 
 _in_any_run.def_vmap(lambda size, batched, flags: (_in_any_run(flags.any()), False))
+
+
+@custom_vmap
+def _in_this_run(flag: Array) -> Array:
+    """`flag`, where `_in_any_run(flag)` holds. With no `vmap` that is true, so a choice by it costs nothing."""
+    return jnp.ones_like(flag)
+
+
+_in_this_run.def_vmap(lambda size, batched, flags: (flags, batched[0]))

@@ -30,11 +30,15 @@ class Multipliers(NamedTuple):
 
 
 class Relaxation(NamedTuple):
-    """The `penalties` end with the limits, in the order given. `spreads` are the sizes of their residuals."""
+    """The `penalties` end with the limits, in the order given. `spreads` say how far their residuals vary.
+
+    `sizes` are what a violation of each limit is measured against.
+    """
 
     smooth: tuple[Objective, ...]
     penalties: tuple[Penalty, ...]
     spreads: tuple[Entries, ...]
+    sizes: tuple[Entries, ...]
 
     @classmethod
     def of(cls, mdp: MDP, objective: Objective, limits: Sequence[Objective], dtype: jnp.dtype, squares: bool) -> Self:
@@ -42,6 +46,9 @@ class Relaxation(NamedTuple):
         terms = list(weighed_terms(objective, mdp.horizon))
         found = [penalty_of(*term, mdp.horizon, dtype, squares and len(terms) > 1) for term in terms]
         smooth = tuple(weighed(*term) for term, penalty in zip(terms, found, strict=True) if penalty is None)
+        for (term, by_step), penalty in zip(terms, found, strict=True):
+            if isinstance(penalty, Square):  # A sum may be convex although one square is subtracted.
+                smooth += (weighed(term._replace(factor=jnp.minimum(term.factor, 0)), by_step),)
         return cls._of(mdp, smooth, tuple(filter(None, found)), limits, dtype)
 
     @classmethod
@@ -59,7 +66,9 @@ class Relaxation(NamedTuple):
     ) -> Self:
         penalties = (*corners, *(Limit(limit, jnp.ones((), dtype)) for limit in limits))
         mdp, fixed = lax.stop_gradient((mdp, penalties))
-        return cls(smooth, penalties, tuple(penalty.spreads(mdp, dtype) for penalty in fixed))
+        spreads = tuple(penalty.spreads(mdp, dtype) for penalty in fixed)
+        sizes = (limit.sizes(mdp, own) for limit, own in zip(fixed, spreads, strict=True) if isinstance(limit, Limit))
+        return cls(smooth, penalties, spreads, tuple(sizes))
 
     @property
     def limits(self) -> list[int]:
@@ -103,6 +112,7 @@ def penalty_of(term: Term, by_step: Array | None, steps: int, dtype: jnp.dtype, 
     if corner is None and not (squares and is_tracking(term)):
         return None
     features, target, weight = term.arguments
+    factor = factor if corner else jnp.maximum(factor, 0)
     points = levels.points_of(target, steps)
     weight = factor * levels.by_point("weight", weight, points) * (1 if by_step is None else by_step[:-1, None])
     weight = jnp.broadcast_to(weight, (steps, *(points[1:] or (1,)))).ravel().astype(dtype)

@@ -13,7 +13,7 @@ from metacurl_jax.offline.certificate import certify
 from metacurl_jax.offline.descent import Descent
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.offline.relaxation import Multipliers, Prices, Relaxation
-from metacurl_jax.offline.tolerance import NOTHING, least_positive
+from metacurl_jax.offline.tolerance import First, least_positive
 from metacurl_jax.offline.verdict import Found, Goal, Verdict, better, judge, over
 from metacurl_jax.pool import Table
 
@@ -68,10 +68,8 @@ def minimise(problem: Problem, relaxation: Relaxation, start: Table | None, goal
     if start is not None:
         point = problem.at(start)
         response = certify(problem, point)[1]
-    firm = zero + 1
-    if priced:  # By the costs of a policy that is likely to avoid any large penalty.
-        paid = jnp.stack([uniform.paid(), problem.at(response).paid()])
-        firm = _FIRST_FIRMNESS * least_positive(paid, 1) / problem.mdp.horizon
+    first = First(first_gap, least_positive(jnp.stack([uniform.paid(), problem.at(response).paid()]), 1))
+    firm = _FIRST_FIRMNESS * first.paid / problem.mdp.horizon
 
     def relaxed(pricing: _Pricing) -> Problem:
         return problem._replace(objective=relaxation.lagrangian(pricing.multipliers))
@@ -80,7 +78,7 @@ def minimise(problem: Problem, relaxation: Relaxation, start: Table | None, goal
         accelerated = search.descent.steps >= _PLAIN_STEPS
         if problem.temperature is not None and not priced:
             accelerated &= problem.temperature == 0  # Above it, plain steps converge linearly.
-        size = jnp.maximum(search.paid, jnp.maximum(NOTHING * first_gap, tiny))
+        size = jnp.maximum(search.paid, jnp.maximum(first.nothing, tiny))
         pace = descent.Pace(accelerated, size, jnp.minimum(search.best.tolerance, search.best.gap) * accelerated)
 
         def step(_: Count, carry: tuple[Descent, _Pricing]) -> tuple[Descent, _Pricing]:
@@ -96,7 +94,7 @@ def minimise(problem: Problem, relaxation: Relaxation, start: Table | None, goal
         steps = jnp.minimum(jnp.clip(old.descent.steps // _ROUND_SHARE, *_ROUND), goal.max_iter - old.descent.steps)
         new, pricing = descend(old, jnp.where(old.rounds < 2, 0, steps))
         policy = select(old.rounds == 1, response, new.answer())
-        verdict = judge(problem, relaxation, policy, pricing.multipliers, pricing.mean, first_gap, goal)
+        verdict = judge(problem, relaxation, policy, pricing.multipliers, pricing.mean, first, goal)
         if priced:
             pricing = select(old.rounds < 2, pricing, _repriced(relaxation, pricing, verdict, new.steps, firm))
             firmer = jnp.maximum(pricing.multipliers.firm / old.pricing.multipliers.firm, 1)

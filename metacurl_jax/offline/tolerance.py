@@ -19,9 +19,8 @@ from metacurl_jax.objectives.families import is_bregman, is_tracking
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Table, single, terms
 
-NOTHING = 1e-14
-"""The share of the uniform policy's gap below which nothing is resolved: a problem whose sizes all vanish must end."""
-
+# The share of the first costs below which nothing is resolved: a problem whose sizes all vanish must end.
+_NOTHING = 1e-14
 # Shares of the size of all terms together. A gap with corners or limits is proved far more slowly than it is reached.
 _SMOOTH, _WITH_CORNERS = 1e-5, 2e-4
 # The most that a smooth problem's tolerance may be, as a share of the value or else of the smallest term.
@@ -34,6 +33,17 @@ _PERFECT_FIT = 1e-10
 _PROBE = 1 / 64
 
 
+class First(NamedTuple):
+    """The uniform policy's gap; and the costs paid by it or by the best response, which avoids any large penalty."""
+
+    gap: Scalar
+    paid: Scalar
+
+    @property
+    def nothing(self) -> Scalar:
+        return _NOTHING * self.paid
+
+
 class Tolerance(NamedTuple):
     """The gap that is `allowed`, and the least to claim: not 0 where rounding hides what must be resolved."""
 
@@ -42,13 +52,13 @@ class Tolerance(NamedTuple):
 
 
 def default_tolerance(
-    problem: Problem, mu: Table, value: Scalar, paid: Scalar, first_gap: Scalar, cornered: bool, limited: bool
+    problem: Problem, mu: Table, value: Scalar, paid: Scalar, first: First, cornered: bool, limited: bool
 ) -> Tolerance:
     """At a point of this `value`, less any constants, whose gradient costs `paid` in absolute terms."""
     mdp, eps, share = problem.mdp, float(jnp.finfo(mu.dtype).eps), _WITH_CORNERS if cornered else _SMOOTH
     pairs = (_sizes(mdp, *term, mu, _SMOOTH / share) for term in weighed_terms(problem.objective, mdp.horizon))
     own, whole = map(jnp.stack, zip(*pairs, strict=True))
-    size = whole.sum() if limited else jnp.minimum(whole.sum(), first_gap)
+    size = whole.sum() if limited else jnp.minimum(whole.sum(), first.gap)
     ceiling = max(share, _AT_WORST) * jnp.maximum(jnp.abs(value), least_positive(own, 0))
     allowed = jnp.maximum(share * size, _ROUNDINGS * eps * paid)
     if problem.temperature is not None:
@@ -56,7 +66,7 @@ def default_tolerance(
         sharp = eps**0.5 if cornered else max(30 * eps ** (4 / 3), 1e-18)
         allowed = jnp.where(problem.temperature > 0, sharp * jnp.maximum(size, paid / 10), allowed)
         ceiling = jnp.where(problem.temperature > 0, jnp.maximum(ceiling, _AT_WORST * problem.temperature), ceiling)
-    allowed = jnp.maximum(jnp.minimum(allowed, ceiling), NOTHING * first_gap)
+    allowed = jnp.maximum(jnp.minimum(allowed, ceiling), first.nothing)
     return Tolerance(allowed, jnp.where(eps * paid > ceiling, eps * paid, 0))
 
 

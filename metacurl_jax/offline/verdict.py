@@ -14,10 +14,10 @@ from metacurl_jax.core.trees import select
 from metacurl_jax.offline.certificate import certify
 from metacurl_jax.offline.problem import Point, Problem
 from metacurl_jax.offline.relaxation import Multipliers, Prices, Relaxation, summed
-from metacurl_jax.offline.tolerance import default_tolerance
+from metacurl_jax.offline.tolerance import First, default_tolerance
 from metacurl_jax.pool import Table, entrywise
 
-# A limit counts as met up to this share of its spread.
+# A limit counts as met up to this share of its size.
 _FEASIBLE = 2e-3
 # The error of a computed value, in roundings.
 _ROUNDINGS = 8
@@ -99,14 +99,18 @@ def judge(
     policy: Table,
     last: Multipliers,
     mean: Prices,
-    first_gap: Scalar,
+    first: First,
     goal: Goal,
 ) -> Verdict:
     """`mean` holds the prices that recent steps have seen, which often prove more than the latest."""
     point = problem._replace(objective=summed(relaxation.smooth)).at(policy)
     residuals, value = relaxation.residuals(point.mu), point.value
+    sizes = zip(relaxation.limits, relaxation.sizes, strict=True)
+    margins = {at: _FEASIBLE * size if goal.violation is None else goal.violation for at, size in sizes}
     if relaxation.penalties:
-        bound, by_mean, infeasible = _best_bound(problem, relaxation, point, relaxation.prices(residuals, last), mean)
+        bound, by_mean, infeasible = _best_bound(
+            problem, relaxation, point, relaxation.prices(residuals, last), mean, margins
+        )
         value += sum(penalty.exact(own) for penalty, own in zip(relaxation.penalties, residuals, strict=True))
     else:
         of_descent, response = certify(problem, point)
@@ -114,14 +118,13 @@ def judge(
         by_mean = infeasible = jnp.zeros((), bool)
 
     gain = breach = least = jnp.zeros_like(value)
-    for at in relaxation.limits:
-        margin = _FEASIBLE * relaxation.spreads[at] if goal.violation is None else goal.violation
+    for at, margin in margins.items():
         breach = jnp.maximum(breach, over(residuals[at], margin).max())
         gain += jnp.sum(bound.prices[at] * jax.nn.relu(residuals[at]))
     allowed = goal.gap
     if allowed is None:
         kinds = relaxation.has_corners, bool(relaxation.limits)
-        allowed, least = default_tolerance(problem, point.mu, value, bound.paid, first_gap, *kinds)
+        allowed, least = default_tolerance(problem, point.mu, value, bound.paid, first, *kinds)
     found = Found(
         entrywise(jnp.where, point.mu.by_state() > 0, policy, bound.response),
         value,
@@ -143,7 +146,7 @@ def over(error: Array, allowed: Array) -> Array:
 
 
 def _best_bound(
-    problem: Problem, relaxation: Relaxation, point: Point, latest: Prices, mean: Prices
+    problem: Problem, relaxation: Relaxation, point: Point, latest: Prices, mean: Prices, margins: dict[int, Array]
 ) -> tuple[_Bound, Flag, Flag]:
     """The better of two bounds; whether that is by the `mean`; and whether the limits are impossible."""
     residuals, transpose = jax.vjp(relaxation.residuals, point.mu)
@@ -167,9 +170,11 @@ def _best_bound(
     bounds = lax.map(bound, jax.tree.map(lambda *leaves: jnp.stack(leaves), *trials))
     first, second, *rest = (jax.tree.map(lambda leaf, at=at: leaf[at], bounds) for at in range(len(trials)))
     by_mean, infeasible = second.of_descent + second.slack < first.of_descent + first.slack, jnp.zeros((), bool)
-    if rest:  # No policy can bring that sum down to 0.
-        excess = jnp.stack([jnp.sum(rest[0].prices[at] * residuals[at]) for at in relaxation.limits]).sum()
-        infeasible = excess - rest[0].of_descent > _ROUNDINGS**2 * jnp.finfo(one.dtype).eps * (excess + rest[0].paid)
+    if rest:  # No policy can bring that sum within the margins.
+        excess = jnp.stack([jnp.sum(rest[0].prices[at] * (residuals[at] - margins[at])) for at in margins]).sum()
+        infeasible = excess - rest[0].of_descent > _ROUNDINGS**2 * jnp.finfo(one.dtype).eps * (
+            jnp.abs(excess) + rest[0].paid
+        )
     return select(by_mean, second, first), by_mean, infeasible
 
 

@@ -61,8 +61,12 @@ def lane_values(mdp: MDP, objective: Loss, mu: Lanes) -> ByLane:
     return objective(SideBySide(mu.reshape(*mu.shape[:2], mdp.num_states, -1))).astype(mu.dtype)
 
 
-def lane_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Lanes]:
-    """Each lane's objective and its gradient, which is zero at forbidden actions."""
+def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[[], Lanes]]:
+    """Each lane's objective, and a call that gives its gradient, which is zero at forbidden actions."""
     values, transpose = jax.vjp(lambda mu: lane_values(mdp, objective, mu), mu)
-    (gradient,) = transpose(jnp.ones_like(values))
-    return values, fence(only_allowed(mdp, gradient))
+    return values, lambda: fence(only_allowed(mdp, transpose(jnp.ones_like(values))[0]))
+
+
+def lane_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Lanes]:
+    values, gradients = linearise(mdp, objective, mu)
+    return values, gradients()

@@ -1,6 +1,7 @@
 """What an objective makes of each policy in a pool."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from metacurl_jax.core.shapes import ByExpert
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.blocks import Packed
 from metacurl_jax.pool.fence import fence
-from metacurl_jax.pool.lanes import Lanes, Loss, lane_gradients, lane_values
+from metacurl_jax.pool.lanes import Lanes, Loss, lane_gradients, lane_values, linearise
 from metacurl_jax.pool.table import Table
 
 
@@ -27,16 +28,27 @@ class Scores:
         # One block's occupancies are kept. Those of several would not stay in the cache.
         self._kept = sweeps.joint(mdp, laws.blocks[0], policies.blocks[0]) if self._blocking.blocks == 1 else None
 
+    @functools.cached_property
+    def _linearised(self) -> tuple[Array, Callable[[], Lanes]]:
+        assert self._kept is not None
+        return linearise(self._mdp, self._objective, self._kept)
+
     def losses(self) -> ByExpert:
+        if self._kept is not None:
+            return self._blocking.join(self._linearised[0][None])
         return self._blocking.join(self._by_block(lambda mu: lane_values(self._mdp, self._objective, mu)))
 
     def gradients(self) -> Packed:
         """The objective's gradient at each, for `Pool.step`."""
+        if self._kept is not None:
+            return dataclasses.replace(self._policies, blocks=self._linearised[1]()[None])
         blocks = self._by_block(lambda mu: lane_gradients(self._mdp, self._objective, mu)[1])
         return dataclasses.replace(self._policies, blocks=blocks)
 
     def priced(self, cost: Table) -> ByExpert:
         """⟨cost, μ⟩ of each."""
+        if self._blocking.lanes == 1:
+            return self._by_block(lambda mu: jnp.sum(cost.lane * mu))
         return self._blocking.join(self._by_block(lambda mu: _product(cost.lane.ravel(), self._columns(mu))))
 
     def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:

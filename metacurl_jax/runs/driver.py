@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -17,9 +17,9 @@ from metacurl_jax.core.inputs import checked_noise, checked_observed
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.core.trees import select, tree_bytes
 from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
-from metacurl_jax.learners.learner import Learner, programs_of
+from metacurl_jax.learners.learner import Learner, is_built_in, programs_of
 from metacurl_jax.objectives import Objective
-from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives.functions import as_now, reading_of
 from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.policies.operations import occupancy
 from metacurl_jax.pool import batchable
@@ -79,12 +79,12 @@ def run(
       memory_limit: in bytes. A run whose per-episode results need more is refused.
     """
     inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
-    inputs = settled(learner, inputs)
-    cache = programs_of(learner, record)
+    if (mdp := getattr(learner, "mdp", None)) is not None:
+        warn_if_ambiguous("objectives", inputs.objectives, mdp, len(inputs.observed))
+    stacks, reading = settled(learner, {"objectives": inputs.objectives, "forecasts": inputs.forecasts}, inputs.noise)
     options = (keep_policies, remat, record, memory_limit)
-    if options not in cache:
-        cache[options] = jax.jit(functools.partial(_run, learner, *options))
-    result = cache[options](key, state, inputs)
+    program = kept(programs_of(learner, record), options, reading, functools.partial(_run, learner, *options))
+    result = program(key, state, inputs._replace(**stacks))
     if checks.is_concrete(result.skipped) and result.skipped:
         warn_skipped(int(result.skipped), len(inputs.observed))
     return result
@@ -129,14 +129,26 @@ def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, for
     return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials)
 
 
-def settled(learner: Any, inputs: Inputs) -> Inputs:
-    """With users' functions as they are now. That needs the shape of an occupancy, and so the learner's MDP."""
-    if (mdp := getattr(learner, "mdp", None)) is None:
-        return inputs
-    warn_if_ambiguous("objectives", inputs.objectives, mdp, len(inputs.observed))
-    dtype = checks.float_type(mdp.initial, *([] if inputs.noise is None else [inputs.noise]))
-    forecasts = inputs.forecasts and as_now(inputs.forecasts, mdp.shape, dtype, leading=1)
-    return inputs._replace(objectives=as_now(inputs.objectives, mdp.shape, dtype, leading=1), forecasts=forecasts)
+def settled(
+    learner: Any, stacks: dict[str, Any], noise: Any, per_run: Sequence[str] = ()
+) -> tuple[dict[str, Any], Hashable]:
+    """Stacks of objectives with their functions as they are now, and what a program for them must have been made with.
+
+    A user's own learner may keep an objective in its state, so it gets them as they were given. Its program is made
+    again whenever they read differently.
+    """
+    if (mdp := getattr(learner, "mdp", None)) is None:  # Then the shape of an occupancy is not known.
+        return stacks, None
+    dtype = checks.float_type(mdp.initial, mdp.initial if noise is None else noise)
+    read = {name: given and as_now(given, mdp.shape, dtype, 1 + (name in per_run)) for name, given in stacks.items()}
+    return (read, None) if is_built_in(learner) else (stacks, reading_of(read))
+
+
+def kept(programs: dict[Hashable, Any], options: Hashable, reading: Hashable, function: Callable[..., Any]) -> Any:
+    """`function`, jitted; or the one that was, for these options and this reading of the objectives."""
+    if options not in programs or programs[options][0] != reading:
+        programs[options] = reading, jax.jit(function)
+    return programs[options][1]
 
 
 def _run(

@@ -19,11 +19,11 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.trees import tree_bytes
 from metacurl_jax.learners.budget import TooLargeError, size
 from metacurl_jax.learners.learner import Learner, programs_of
-from metacurl_jax.objectives import Objective, custom
-from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives import custom
+from metacurl_jax.objectives.functions import sharing_weights
 from metacurl_jax.pool import Batch
-from metacurl_jax.runs.driver import Result, checked_inputs, run, warn_skipped
-from metacurl_jax.runs.stacks import checked_objectives, is_shared, is_stacked
+from metacurl_jax.runs.driver import Result, checked_inputs, kept, run, settled, warn_skipped
+from metacurl_jax.runs.stacks import is_shared, is_stacked
 
 # A run holds its state, the next one, and work space.
 _COPIES = 4
@@ -63,14 +63,13 @@ def run_many(
     key_data = np.asarray(jax.random.key_data(keys))
     if key_data.ndim != 2 or len(key_data) == 0:
         raise ValueError(f"keys: got shape {list(key_data.shape[:-1])}, expected [S]. Use jax.random.split(key, S).")
-    for name in {"objectives", "forecasts"} & inputs.keys():
-        inputs[name] = _settled(learner, inputs, name, per_run)
+    episodes, horizon = _checked_sizes(learner, inputs, per_run, len(key_data))
+    stacks: dict[str, Any] = {name: inputs[name] for name in ("objectives", "forecasts") if name in inputs}
+    stacks |= {name: sharing_weights(stacks[name], (episodes, episodes + 1)) for name in stacks.keys() - set(per_run)}
+    stacks, reading = settled(learner, stacks, inputs.get("noise"), per_run)
+    inputs |= stacks
     own = _own_inputs(inputs, per_run, len(key_data))
     shared = {name: value for name, value in inputs.items() if name not in own}
-    for number in range(len(key_data)):
-        single = shared | jax.tree.map(lambda leaf, s=number: leaf[s], own)
-        checked_inputs(learner, *map(single.get, ("objectives", "observed", "noise", "forecasts", "initials")))
-
     impl = jax.random.key_impl(keys)
 
     def one(shared: dict[str, Any], own: tuple[Array, dict[str, Any]]) -> Result:
@@ -86,38 +85,31 @@ def run_many(
     stacked = (key_data, own)
     example = jax.tree.map(lambda leaf: leaf[0], stacked)
     rounds = _UPDATES_OF_THE_BAR if progress else 1
-    shapes, horizon = jax.eval_shape(one, shared, example), single["observed"].shape[1]
+    shapes = jax.eval_shape(one, shared, example)
     batch = Batch(widest=1) if alone else Batch.of(shapes.state, horizon)
     widest = batch.widest or len(key_data)
     per_device = _runs_per_device(shapes, example, shared, len(key_data), memory_budget, rounds, widest)
     mesh = Mesh(np.array(jax.devices()), ("runs",))
-    cache = programs_of(learner, record)
-    signature = ("many", keep_policies, record, batch, str(impl))
-    if signature not in cache:
 
-        def on_device(shared: Any, chunk: Any) -> Result:
-            return batch.map(functools.partial(one, shared), chunk)
+    def on_device(shared: Any, chunk: Any) -> Result:
+        return batch.map(functools.partial(one, shared), chunk)
 
-        specs = PartitionSpec(), PartitionSpec("runs")
-        cache[signature] = jax.jit(
-            jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-        )
-
+    specs = PartitionSpec(), PartitionSpec("runs")
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    program = kept(programs_of(learner, record), ("many", keep_policies, record, batch, str(impl)), reading, sharded)
     shared, chunk, parts = _place(shared, mesh, PartitionSpec()), per_device * mesh.size, []
     starts: Any = range(0, len(key_data), chunk)
     if progress:
         starts = require("tqdm", "cli").tqdm(starts, unit="chunk", leave=False, disable=jax.process_index() > 0)
     for start in starts:
         rows = np.minimum(np.arange(start, start + chunk), len(key_data) - 1)  # The last chunk repeats its last run.
-        part = cache[signature](
-            shared, _place(jax.tree.map(lambda leaf, r=rows: leaf[r], stacked), mesh, PartitionSpec("runs"))
-        )
+        part = program(shared, _place(jax.tree.map(lambda leaf, r=rows: leaf[r], stacked), mesh, PartitionSpec("runs")))
         parts.append(
             multihost_utils.process_allgather(part, tiled=True) if jax.process_count() > 1 else jax.device_get(part)
         )
     result = jax.tree.map(lambda *leaves: _joined(leaves)[: len(key_data)], *parts)
     if result.skipped.any():
-        warn_skipped(int(result.skipped.sum()), len(key_data) * len(single["observed"]))
+        warn_skipped(int(result.skipped.sum()), len(key_data) * episodes)
     return result
 
 
@@ -138,17 +130,13 @@ class _Bits:
         return jax.random.wrap_key_data(node.data, impl=node.impl) if isinstance(node, cls) else node
 
 
-def _settled(learner: Any, inputs: dict[str, Any], name: str, per_run: Sequence[str]) -> Objective:
-    """With users' functions as they are now, before a program that has been compiled can answer for them."""
-    objectives, leading = inputs[name], 1 + (name in per_run)
-    if (mdp := getattr(learner, "mdp", None)) is None or inputs["observed"].ndim < 2:
-        return objectives
-    if leading == 1:
-        episodes = inputs["observed"].shape["observed" in per_run]
-        objectives = checked_objectives(
-            name, objectives, *((episodes, episodes + 1) if name == "forecasts" else (episodes,))
-        )
-    return as_now(objectives, mdp.shape, checks.float_type(mdp.initial, inputs.get("noise", mdp.initial)), leading)
+def _checked_sizes(learner: Any, inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> tuple[int, int]:
+    """T and N, once the inputs of every run have been checked."""
+    own = _own_inputs(inputs, per_run, runs)
+    for number in range(runs):
+        single = inputs | jax.tree.map(lambda leaf, s=number: leaf[s], own)
+        checked_inputs(learner, *map(single.get, ("objectives", "observed", "noise", "forecasts", "initials")))
+    return single["observed"].shape[:2]
 
 
 def _own_inputs(inputs: dict[str, Any], per_run: Sequence[str], runs: int) -> dict[str, Any]:

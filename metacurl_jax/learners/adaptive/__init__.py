@@ -20,7 +20,7 @@ from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
 from metacurl_jax.learners.learner import Learner
 from metacurl_jax.learners.shell import assemble
 from metacurl_jax.objectives import Objective
-from metacurl_jax.objectives.functions import as_now
+from metacurl_jax.objectives.functions import as_setting
 from metacurl_jax.objectives.outcomes import averaged
 
 # By the names under which files hold them. The planners are trusted first: they are right at once if the world is
@@ -51,9 +51,9 @@ def adaptive_metacurl(
       estimator: by default `estimators.adaptive()`.
       memory_limit: in bytes. A problem that needs more is refused.
       constraints: limits that every policy played meets under the learner's estimate, if any policy can. If none
-        can, it plays one that breaks them little. A function among them is read once, now.
+        can, it plays one that breaks them little. Like the MDP, they must not change afterwards.
     """
-    limits = tuple(as_now(limit, mdp.shape, mdp.initial.dtype) for limit in excesses(constraints))
+    limits = tuple(map(as_setting, excesses(constraints)))
     footprint = sum(kind.footprint for kind in KINDS.values()) + _FOOTPRINT_OF_LIMITS * bool(limits)
     check_pool_fits(mdp, footprint, memory_limit, "Use a shorter horizon or fewer states")
     estimate = Estimate.of(estimator, adaptive, mdp)

@@ -1,5 +1,6 @@
 """Kinds of expert, an aggregator and an estimator, put together as in the paper's Algorithm 1."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ArrayTree, Experts, Policies, StateLaws
+from metacurl_jax.core.shapes import ArrayTree, Experts, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
 from metacurl_jax.experts.tuning import Regrets, SelfTuning, Tuning
@@ -55,8 +56,7 @@ class Composition(Pooled[Adaptive]):
         played = Point(episode.played, mu, *single.value_and_gradient(mdp, objective, mu))
         offers = self._offers(old.kinds)
         awake, scores = _awake(offers), [offer.pool.evaluate(mdp, objective) for offer in offers]
-        paid = jnp.where(awake, jnp.concatenate([own.priced(abs(played.cost)) for own in scores]), jnp.inf).min()
-        size, prohibitive = cost_scale(Problem(mdp, kernel, objective), played, paid)
+        size, prohibitive = cost_scale(Problem(mdp, kernel, objective), played, _least_paid(offers, scores, played))
         afresh = prohibitive & (count <= _SETTLING)
         scale = absorb_size(jnp.where(afresh, 0, old.scales), size, count)
 
@@ -97,6 +97,13 @@ class Composition(Pooled[Adaptive]):
 
 def _awake(offers: list[Offer]) -> Experts:
     return jnp.concatenate([offer.awake for offer in offers])
+
+
+def _least_paid(offers: list[Offer], scores: list[Scores], played: Point) -> Scalar:
+    """By the mixture, or by an expert that stands alone: those plan, so they are the first to avoid a penalty."""
+    alone = ((offer.awake[0], own) for offer, own in zip(offers, scores, strict=True) if len(offer.awake) == 1)
+    paid = (jnp.where(awake, own.priced(abs(played.cost))[0], jnp.inf) for awake, own in alone)
+    return functools.reduce(jnp.minimum, paid, played.paid())
 
 
 def _regrets(scores: list[Scores], played: Point) -> Regrets:

@@ -51,7 +51,9 @@ class WithinLimits(Pooled[Kept]):
     def start(self, key: Array, first: Outlook) -> tuple[Table, Kept]:
         proposed, inner = self.inner.start(key, first)
         limits, zero = self._limits(first.mdp, inner), jnp.zeros((), proposed.dtype)
-        return self._kept(first.mdp, limits, inner, proposed, no_anchor(first.mdp), limits.blank(zero).prices, zero)
+        return self._kept(
+            first.mdp, limits, inner, proposed, no_anchor(first.mdp, limits), limits.blank(zero).prices, zero
+        )
 
     def step(self, old: Kept, episode: Episode) -> tuple[Table, Kept, Info]:
         mdp, objective, upcoming = episode.mdp, episode.objective, episode.upcoming
