@@ -15,7 +15,7 @@ test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --ignore tests/test_contract.py
 	$(PYTEST) tests/test_contract.py --optimised
 	$(PYTEST) tests/test_contract.py tests/test_pool.py --optimised --as-accelerator
 

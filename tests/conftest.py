@@ -21,9 +21,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if not config.getoption("--optimised"):
         # The tests spend their time compiling tiny programs, which LLVM need not optimise.
-        # The older code generator takes a quarter less time. XLA aborts on a flag that it has dropped.
-        older = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     if config.getoption("--as-accelerator"):
         from metacurl_jax.pool import backend, fence
 

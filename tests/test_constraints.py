@@ -48,7 +48,7 @@ def test_value_violation_and_shadow_prices_equal_cvxpys():
         max(0, *(float(limit(solution.occupancy).max()) for limit in limits())), abs=1e-6
     )
     assert solution.violation < 1e-4 and [own.shape for own in solution.multipliers] == [(4,), (4, 5), ()]
-    assert max(dual.max() for dual in duals) > 0.05
+    assert max(np.max(dual) for dual in duals) > 0.05
     for ours, theirs in zip(solution.multipliers, duals, strict=True):
         np.testing.assert_allclose(ours.ravel(), np.ravel(theirs), atol=0.02)
 

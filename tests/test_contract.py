@@ -41,6 +41,7 @@ def test_a_step_traces_once_and_a_bad_episode_changes_nothing(learner):
     assert not update(state, good, OBSERVED[1])[1].skipped
 
 
+@pytest.mark.slow
 def test_a_saved_half_goes_on_to_the_same_bits(learner, tmp_path):
     whole = mc.run(learner, KEY, OBJECTIVES, OBSERVED, NOISE, keep_policies=True)
     first, second = (at((OBJECTIVES, OBSERVED, NOISE), half) for half in (slice(6), slice(6, None)))
@@ -52,6 +53,7 @@ def test_a_saved_half_goes_on_to_the_same_bits(learner, tmp_path):
     np.testing.assert_allclose(whole.loss, mc.regret.policy_losses(MDP, NOISE, OBJECTIVES, whole.policies), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_as_an_argument_of_jit_it_gives_the_same_and_an_equal_one_is_not_traced(learner):
     chex.clear_trace_counter()
     step = jax.jit(chex.assert_max_traces(lambda learner, state: learner.update(state, *first)[0], n=1))
@@ -61,6 +63,7 @@ def test_as_an_argument_of_jit_it_gives_the_same_and_an_equal_one_is_not_traced(
 
 
 @pytest.mark.filterwarnings("error:vmap will be slower")
+@pytest.mark.slow
 def test_vmap_over_seeds_equals_a_loop(learner):
     keys = jax.random.split(KEY, 9)
     observed = np.stack([np.roll(OBSERVED, shift, axis=0) for shift in range(9)])
@@ -115,6 +118,7 @@ def test_a_gradient_that_is_not_finite_is_counted_by_run():
 
 
 @pytest.mark.parametrize("name", ["adaptive_metacurl", "replan"])
+@pytest.mark.slow
 def test_a_bad_forecast_start_or_count_is_flagged(name):
     learner, good = LEARNERS[name](MDP), at(OBJECTIVES, 0)
     bad, counts = jax.tree.map(lambda leaf: leaf * np.nan, good), np.ones((4, 3))

@@ -72,6 +72,7 @@ def test_a_rival_gets_its_best_rate(best, largest, found):
     assert best_power(lambda power: abs(power - best), largest) == found
 
 
+@pytest.mark.slow
 def test_a_tuned_rival_is_the_learner_with_that_estimator():
     world, key = grid.from_text("S..", horizon=4), jax.random.key(0)
     noise = mc.scenarios.abrupt([grid.wind(2, 0.9), grid.wind(4, 0.9)], 48, 3)

@@ -42,6 +42,7 @@ def test_a_bad_map_is_named(tmp_path, data, message):
         drones.read_map(tmp_path / "map.txt")
 
 
+@pytest.mark.slow
 def test_posts_are_patrolled_and_a_map_without_any_is_covered():
     calm = np.eye(5)[0]
     # From the second step on, half of the drones can be over each post, or a third over each cell.

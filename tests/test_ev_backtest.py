@@ -99,6 +99,7 @@ def test_every_strategy_delivers_the_accounted_energy_and_the_learner_pays_less(
 
 
 @pytest.mark.parametrize("day_ahead", [False, True])
+@pytest.mark.slow
 def test_a_days_policy_uses_nothing_from_that_day_or_later(read, day_ahead):
     def policy(rows_from, prices_from):
         rows = [row for row in sessions() if row[0] < rows_from]

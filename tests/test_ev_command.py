@@ -56,6 +56,7 @@ def no_plots(monkeypatch):
     monkeypatch.setattr(ev_page, "write_report", lambda *_: None)
 
 
+@pytest.mark.slow
 def test_the_files_agree_with_each_other(tmp_path, capsys):
     assert main(command(tmp_path, "--learner", "metacurl", log="<b>&.csv")) == 0
     files = outputs(tmp_path)

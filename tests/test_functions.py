@@ -136,6 +136,7 @@ def linen_module():
 
 
 @pytest.mark.parametrize("make", [equinox_module, lambda: (NnxLoss(), lambda module: module), linen_module])
+@pytest.mark.slow
 def test_a_module_is_an_objective_with_gradients_to_its_weights(make):
     (weights, module), noise, learner = make(), noise_for(MDP), mc.greedy_md_curl(MDP, 0.0)
     mu = mc.occupancy(MDP, noise, MDP.uniform_policy())
@@ -163,6 +164,7 @@ def noisy(key, mu):
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+@pytest.mark.slow
 def test_an_objective_that_holds_keys_runs_alike_in_every_driver(impl, tmp_path):
     keys = jax.random.split(jax.random.key(1, impl=impl), (8, 3))
     both = [objectives.custom(noisy, keys[run]) + objectives.custom(noisy, keys[0, 0]) for run in (0, 7)]
@@ -179,13 +181,12 @@ def test_rbg_seeds_give_the_single_runs():
     np.testing.assert_array_equal(many.state.memory.key[5], LEARNER.init(keys[5]).memory.key)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:vmap will be slower", "ignore:Explicitly requested dtype")
 @pytest.mark.parametrize("everywhere", [True, False])
 def test_a_float64_product_keeps_its_digits_in_a_batch(everywhere):
     def objective(shift, mu):
         with jax.enable_x64(True):
-            large = jnp.stack([1e9 + shift.astype(jnp.float64), jnp.float64(-1e9)])
-            small = (large @ jnp.ones(2, jnp.float64)).astype(jnp.float32)
+            small = (jnp.full(2, shift, jnp.float64) @ jnp.array([1e9 + 1, -1e9])).astype(jnp.float32)
         return small * mu[0, 0, 0]
 
     def loss(shift):

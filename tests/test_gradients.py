@@ -145,6 +145,7 @@ def test_remat_jvp_and_vmap_give_the_same_derivatives():
     assert slope == pytest.approx(ravel_pytree(gradient)[0] @ ravel_pytree(parameters)[0])
 
 
+@pytest.mark.slow
 def test_remat_memory_grows_like_the_root_of_t():
     mdp = grid.from_text("S....\n.....\n.....", horizon=10).mdp
 
@@ -172,6 +173,7 @@ def solve_problem(kind, axes=2):
 
 
 @pytest.mark.parametrize(("kind", "axes"), [("awkward", 2), ("pinned", 4)])
+@pytest.mark.slow
 def test_solve_differentiates_implicitly(kind, axes):
     solved, parameters, probe = solve_problem(kind, axes)
 
@@ -194,6 +196,7 @@ def test_solve_has_second_derivatives():
     assert_true_hessian(function, np.array([1.0, 0.2]))
 
 
+@pytest.mark.slow
 def test_at_temperature_zero_the_value_obeys_the_envelope_theorem():
     solved, parameters, _ = solve_problem("awkward")
     assert assert_true_gradient(lambda p: solved(p, tol=1e-12).value, parameters, step=1e-5) == set(parameters)

@@ -66,6 +66,7 @@ def test_solve_names_an_objective_that_is_not_finite():
 
 
 @pytest.mark.parametrize("name", ["adaptive_metacurl", "replan", "metacurl"])
+@pytest.mark.slow
 def test_zero_and_constant_objectives(name):
     learner, observed = LEARNERS[name](MDP), episodes_of(MDP, 20)[1]
     for slope, constant in [(0.0, 0.0), (0.0, 5.0), (3.0, 0.0)]:

@@ -33,6 +33,7 @@ def best_return(env, horizon):
         ("Taxi-v4", {"is_rainy": True}, 3),
     ],
 )
+@pytest.mark.slow
 def test_optimal_value_equals_dynamic_programming(name, options, outcomes):
     env = gym.make(name, **options)
     mdp, noise, cost = mc.from_gymnasium(env, horizon=30)

@@ -28,6 +28,7 @@ def execute(name, **small):
     return SimpleNamespace(**names)
 
 
+@pytest.mark.slow
 def test_the_learned_tariff_flattens_the_load_even_of_a_sharper_fleet():
     notebook = execute("tariff_design", MAX_NEED=4, MAX_SLACK=10, UPDATES=200)
     flat, learned = np.array(notebook.loads["flat"]), np.array(notebook.loads["learned"])

@@ -34,6 +34,7 @@ def test_mirror_steps_stay_feasible(mdp, scale):
 
 
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.slow
 def test_learners_conserve_mass_keep_masks_and_ignore_labels(name):
     # The paper's estimator draws random states, which a relabelling would have to draw again.
     make = (

@@ -33,6 +33,7 @@ def test_a_scenario_knows_its_changes_and_samples_its_noise():
     np.testing.assert_allclose(world.observe(KEY, 40_000) / 40_000, np.repeat(world.noise[:, None], 4, 1), atol=0.01)
 
 
+@pytest.mark.slow
 def test_regret_against_dynamic_programming(x64):
     mdp = random_mdp("varying")
     costs, _, _, noise = stream(mdp, 3)
@@ -48,6 +49,7 @@ def test_regret_against_dynamic_programming(x64):
     assert regret.static(own, mdp, steady, losses)[-1] == pytest.approx(own.sum() - best)
 
 
+@pytest.mark.slow
 def test_the_best_fixed_policy_under_changing_noise_beats_that_of_the_mean_law():
     # Going on pays if two outcomes in a row agree. They always do, though under the mean law only half of the time.
     table = np.array([[[4, 4], [1, 2]], [[3, 4]] * 2, [[4, 3]] * 2, [[3, 3]] * 2, [[4, 4]] * 2])
@@ -132,6 +134,7 @@ BASES = {
 
 
 @pytest.mark.parametrize("base", BASES)
+@pytest.mark.slow
 def test_every_form_of_base_learns(base):
     learner, cost = (
         mc.metacurl(ONE_STATE, 30, eta=5.0, base=BASES[base]),

@@ -80,6 +80,7 @@ def test_objectives_give_each_lane_its_own_value(x64, family):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_linear_objectives_are_exact(x64, kind):
     mdp = random_mdp(kind)
     noise, model = noise_for(mdp, axes=4), Model.of(mdp)
@@ -101,6 +102,7 @@ def test_temperature_agrees_with_cvxpy(x64, kind):
     assert early.value - best <= early.gap
 
 
+@pytest.mark.slow
 def test_four_room_entropy_needs_no_rate_at_any_scale():
     mdp = grid.from_text().mdp
     solutions = {scale: mc.solve(mdp, grid.wind(2), scale * objectives.entropy()) for scale in (1.0, 1e-6, 1e6)}
@@ -110,6 +112,7 @@ def test_four_room_entropy_needs_no_rate_at_any_scale():
         assert solution.value / scale == pytest.approx(float(solutions[1.0].value), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_a_traced_temperature(x64):
     mdp = random_mdp()
     noise, temperatures = noise_for(mdp), np.array([0.0, 0.1])

@@ -63,6 +63,7 @@ def test_nothing_makes_a_nan_on_the_way():
 
 
 @pytest.mark.parametrize(("name", "kind"), list(zip(MAKERS, KINDS[::-1] * 3, strict=False)))
+@pytest.mark.slow
 def test_no_learner_promotes_a_rank(name, kind):
     with jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(lambda: play(name, kind)).shape == ()

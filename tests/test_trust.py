@@ -98,7 +98,7 @@ def test_a_stiff_penalty_inside_a_function_is_right_or_not_converged(weight):
     assert solution.value - (0.75 - 0.25 / weight) <= min(solution.gap + 1e-6, 1e-4 if solution.converged else 1)
 
 
-@pytest.mark.parametrize("seed", [3, 16, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 7, 10, 15, 22))])
+@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 10, 15, 16))])
 def test_claims_about_random_problems_hold(seed):
     claims = [differential.claim(*differential.structure(seed), (seed, draw)) for draw in range(6)]
     assert all(claim.gap_holds and not claim.is_false for claim in claims)

@@ -173,6 +173,7 @@ class Uniform(Kind):
         return Learned(memory.under(lesson.episode.upcoming.mdp, lesson.kernel), jnp.zeros(self.size), jnp.array(True))
 
 
+@pytest.mark.slow
 def test_a_new_kind_of_expert_is_one_more_entry(monkeypatch, tmp_path):
     monkeypatch.setattr(adaptive, "KINDS", {"descents": adaptive.KINDS["descents"], "uniform": Uniform(prior=0.98)})
     learner, steady = mc.adaptive_metacurl(MDP), mc.scenarios.constant(at(OBJECTIVES, 0), 12)

@@ -189,6 +189,7 @@ def total_loss(rate, objectives=OBJECTIVES):
     return mc.run(mc.greedy_md_curl(MDP, rate), KEY, objectives, OBSERVED, NOISE).loss.sum()
 
 
+@pytest.mark.slow
 def test_derivatives_inside_and_outside_a_batch_equal_finite_differences(x64, used):
     step, losses = 1e-3, jax.jit(jax.vmap(total_loss))
     slopes = (losses(RATES + step) - losses(RATES - step)) / (2 * step)
@@ -197,6 +198,7 @@ def test_derivatives_inside_and_outside_a_batch_equal_finite_differences(x64, us
     np.testing.assert_allclose(jax.vmap(jax.grad(total_loss))(RATES), slopes, rtol=5e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batched_step_equals_a_loop(used):
     learner, observed = mc.metacurl(MDP, 4), np.random.default_rng(0).integers(3, size=(9, 4))
     states = jax.vmap(learner.init)(jax.random.split(KEY, 9))

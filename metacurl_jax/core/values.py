@@ -63,7 +63,9 @@ def shared(value: Shared) -> Shared:
         return value
     with _lock:
         first = _in_use.setdefault(value, weakref.ref(value))() or value
-        if not _can_be_shared(first):  # What its functions read has changed since.
+        if first is not value and not (
+            _can_be_shared(first) and content_of(first) == value._content
+        ):  # What its functions read has changed since.
             return value
         _recent[first] = None
         _recent.move_to_end(first)

@@ -24,7 +24,7 @@ _FAR_BELOW = -1e30
 # Enough to tell each entry's spread to about a quarter, which is all that scaling needs.
 _PROBES = 8
 # An entry that the probes hardly move gets this share of its level, or of the largest spread, as its spread.
-_LEAST_SPREAD = 1e-2
+_LEAST_SPREAD = 0.05
 # The residual at next to no mass is minus the limit. A spread counts for at most this many of that.
 _NO_MASS, _MOST_SPREAD = 1e-30, 5
 
