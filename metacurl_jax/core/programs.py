@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,23 @@ _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _HOMES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
+class _Graph(NamedTuple):
+    """A jaxpr without its constants. While one is alive, JAX answers with it for the NumPy array that it came from."""
+
+    constvars: Sequence[Any]
+    invars: Sequence[Any]
+    eqns: Sequence[JaxprEqn]
+    outvars: Sequence[Any]
+
+
 @jax.tree_util.register_static
 class Program:
     """`program(numbers, *arrays)` is the function that `trace` was given."""
 
     def __init__(self, traced: ClosedJaxpr) -> None:
-        self._jaxpr, self._lifted = traced.jaxpr, list(map(_lifted, traced.jaxpr.eqns))
+        jaxpr = traced.jaxpr
+        self._jaxpr: Any = _Graph(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
+        self._lifted = list(map(_lifted, jaxpr.eqns))
         self._kept = [None if _can_pass(variable) else const for variable, const in _constants(traced)]
         self._key: Hashable = _structure(self._jaxpr, lifted=True), _key(tuple(self._kept))
         if any(map(_has_foreign_rule, _equations(self._jaxpr))):
