@@ -56,10 +56,12 @@ def solves(kind, scale=1.0):
 
 @pytest.mark.slow
 def test_nothing_makes_a_nan_on_the_way():
-    """One test, since each operation is compiled by itself, and they have most in common."""
+    """Each operation is compiled by itself here, which is slow. These cover most of the passes."""
+    mdp, objective = random_mdp("pinned", horizon=2), objectives.entropy() + objectives.absolute(COST, 0.3)
     with jax.debug_nans(True), jax.disable_jit():
-        assert all(np.isfinite(play(name, "pinned")) for name in MAKERS if name != "wide")
-        assert np.isfinite(solves("pinned"))
+        for learner in (mc.metacurl(mdp, 2), mc.replan(mdp, steps=1, estimator=mc.estimators.adaptive())):
+            assert not learner.update(learner.init(KEY), objective, np.zeros(2, int))[1].skipped
+        assert mc.solve(mdp, noise_for(mdp), objective, max_iter=1, constraints=limits()[:1]).iterations == 1
 
 
 @pytest.mark.parametrize(("name", "kind"), list(zip(MAKERS, KINDS[::-1] * 3, strict=False)))

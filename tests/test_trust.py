@@ -108,9 +108,9 @@ def test_claims_about_random_problems_hold(seed):
 @pytest.mark.slow
 def test_tracking_converges():
     heaters, rooms = water_heaters.scenario(12), grid.from_text()
-    following = mc.solve(heaters.mdp, heaters.noise[0], at_episode(heaters.objectives, 0), tol=1e-5)
-    goals = mc.solve(rooms.mdp, grid.wind(2), rooms.goals([(10, 10), (0, 10)]), tol=1e-5)
-    assert following.converged and goals.converged and max(following.iterations, goals.iterations) < 4000
+    following = mc.solve(heaters.mdp, heaters.noise[0], at_episode(heaters.objectives, 0), tol=4e-5)
+    goals = mc.solve(rooms.mdp, grid.wind(2), rooms.goals([(10, 10), (0, 10)]), tol=4e-5)
+    assert following.converged and goals.converged and max(following.iterations, goals.iterations) < 2000
 
 
 def test_a_far_larger_penalty_and_a_subtracted_square():

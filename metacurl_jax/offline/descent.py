@@ -32,9 +32,8 @@ _CEILING_POWER = 1.5
 # A floor under the policy keeps any action from dying for good, and costs about floor × N / rate. It is at least this
 # share of a rounding, which no gap feels. A long search must revive actions quickly, so it spends some spare gap.
 _LEAST_FLOOR, _MOST_FLOOR, _SPENT_ON_THE_FLOOR = 1e-5, 1e-3, 0.1
-# So many steps in, an objective is taken to have corners. The test of a step is then eased by this over the steps,
-# or the rate would fall to 0 at the first corner.
-_ROUGH_AFTER, _ROUGH_SLACK = 5000, 1.0
+# For an objective with corners, the test of a step is eased by this over the steps, or the rate would fall to 0.
+_ROUGH_SLACK = 1.0
 
 
 class Descent(NamedTuple):
@@ -64,9 +63,16 @@ class Descent(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """Whether to accelerate; the size of the costs that the policy pays, which is positive; and a gap to spare."""
+    """How to step.
+
+    Attributes:
+      rough: whether the objective is taken to have corners after all.
+      size: of the costs that the policy pays; positive.
+      spare: a gap that does not matter.
+    """
 
     accelerated: Flag
+    rough: Flag
     size: Scalar
     spare: Scalar
 
@@ -84,7 +90,7 @@ def redirect(problem: Problem, descent: Descent) -> Descent:
 
 def step(problem: Problem, old: Descent, pace: Pace) -> tuple[Descent, Table, Scalar]:
     """One mirror step; the occupancy at which it took the gradient; and its weight, which is 0 if it was refused."""
-    (mdp, kernel, objective, temperature), (accelerated, size, spare) = problem, pace
+    (mdp, kernel, objective, temperature), (accelerated, rough, size, spare) = problem, pace
     eps = float(jnp.finfo(old.rate.dtype).eps)
     stride = old.rate * (1 + jnp.sqrt(1 + 4 * old.weight / old.rate)) / 2
     share = stride / (old.weight + stride)
@@ -104,7 +110,7 @@ def step(problem: Problem, old: Descent, pace: Pace) -> tuple[Descent, Table, Sc
     value += problem.heat(policy, mu)
 
     # The divergence that the step covered, against the curvature that it met. Neither needs a difference of values.
-    chord, rough = ahead - old.ahead, accelerated & (old.steps >= _ROUGH_AFTER)
+    chord = ahead - old.ahead
     covered, met = -rate * (cost * chord).sum(), stride * ((following - smooth) * chord).sum()
     covered += jnp.where(rough, _ROUGH_SLACK / (old.steps + 1).astype(rate.dtype), 0)
     # Where rounding hides the slope, the rate creeps up until it shows again.

@@ -26,7 +26,7 @@ from metacurl_jax.pool import Table, entrywise, single
 _MOST_ITERATIONS = 10_000
 # Each round divides the error of the prices' change by about their firmness over the temperature: one over a rounding
 # to this power. More would cost the conjugate gradients their digits.
-_ROUNDS, _FIRMNESS_POWER = 8, 1 / 4
+_ROUNDS, _FIRMNESS_POWER = 8, 1 / 3
 
 
 class _Conditions(NamedTuple):

@@ -8,6 +8,7 @@ from jax import lax
 
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import nan_unless, select
+from metacurl_jax.objectives.algebra import is_function, terms_of
 from metacurl_jax.offline import descent
 from metacurl_jax.offline.certificate import certify
 from metacurl_jax.offline.descent import Descent
@@ -19,6 +20,8 @@ from metacurl_jax.pool import Table
 
 # The plain steps before the descent accelerates: enough for the rate to grow past a penalty of 1e9 and more.
 _PLAIN_STEPS = 20
+# A user's function that is still unsolved after this many steps is taken to have corners.
+_ROUGH_AFTER = 5000
 # A verdict costs about two steps. One follows each further share of the steps so far, within these bounds.
 _ROUND_SHARE, _ROUND = 4, (4, 20)
 # The default tolerance for corners is one that hard problems can prove. An easy one goes this much further, if it can
@@ -79,7 +82,10 @@ def minimise(problem: Problem, relaxation: Relaxation, start: Table | None, goal
         if problem.temperature is not None and not priced:
             accelerated &= problem.temperature == 0  # Above it, plain steps converge linearly.
         size = jnp.maximum(search.paid, jnp.maximum(first.nothing, tiny))
-        pace = descent.Pace(accelerated, size, jnp.minimum(search.best.tolerance, search.best.gap) * accelerated)
+        rough = (
+            accelerated & (search.descent.steps >= _ROUGH_AFTER) & any(map(is_function, terms_of(problem.objective)))
+        )
+        pace = descent.Pace(accelerated, rough, size, jnp.minimum(search.best.tolerance, search.best.gap) * accelerated)
 
         def step(_: Count, carry: tuple[Descent, _Pricing]) -> tuple[Descent, _Pricing]:
             new, seen, weight = descent.step(relaxed(search.pricing), carry[0], pace)
