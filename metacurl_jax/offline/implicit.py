@@ -26,7 +26,7 @@ from metacurl_jax.pool import Table, entrywise, single
 _MOST_ITERATIONS = 10_000
 # Each round divides the error of the prices' change by about their firmness over the temperature: one over a rounding
 # to this power. More would cost the conjugate gradients their digits.
-_ROUNDS, _FIRMNESS_POWER = 8, 1 / 3
+_ROUNDS, _FIRMNESS_POWER = 8, 1 / 5
 
 
 class _Conditions(NamedTuple):
@@ -86,7 +86,8 @@ def _optimum_jvp(
     )
     _, hessian = jax.linearize(lambda mu: single.value_and_gradient(mdp, objective, mu)[1], mu)
     _, from_advantages = jax.vjp(to_advantages, entrywise(jnp.zeros_like, mu))
-    tolerance = float(jnp.finfo(mu.dtype).eps) ** (2 / 3)
+    # The prices' change is the residuals' times their firmness, and so is its error.
+    tolerance = float(jnp.finfo(mu.dtype).eps) ** (2 / 3 + _FIRMNESS_POWER * bool(prices))
 
     def coupling(z: Table) -> Table:
         return to_advantages(hessian(from_advantages(root * z)[0]))
