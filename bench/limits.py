@@ -120,7 +120,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=4)
     args = parser.parse_args()
     if args.part == "offline":
-        offline(range(10, 15))  # The solver was tuned on seeds 0 to 4.
+        offline(range(20, 25))  # The solver was tuned on seeds below 15.
         return
     use_every_core()
     half = args.episodes // 2

@@ -24,14 +24,15 @@ _PLAIN_STEPS = 20
 _ROUGH_AFTER = 5000
 # A verdict costs about two steps. One follows each further share of the steps so far, within these bounds.
 _ROUND_SHARE, _ROUND = 4, (4, 20)
-# The default tolerance for corners is one that hard problems can prove. An easy one goes this much further, if it can
-# within this many steps.
-_POLISH, _POLISH_STEPS = 0.05, 1000
+# The default tolerance for corners is one that hard problems can prove. Until each number of steps, the search aims at
+# the share of it that stands beside.
+_POLISH = {1000: 0.05, 2500: 0.5}
 # What a round keeps of the weight in the mean prices.
 _FADE = 0.9
 # The prices move on when the descent's gap is below the first multiple of their own error, or after so many steps.
 # The firmness is steered to keep it below the second too: a larger one would slow the descent, a smaller the prices.
-_BALANCE, _LONGEST_WAIT = (0.3, 30.0), 60
+# The first is far below 1, since a firmness that is too large adds to the prices' error, and would feed on that.
+_BALANCE, _LONGEST_WAIT = (0.05, 30.0), 120
 # It starts at this multiple of a step's cost. It moves by this power of the imbalance, at most by this factor.
 _FIRST_FIRMNESS, _FIRMNESS_POWER, _FIRMNESS_STEP = 4.0, 0.3, 4.0
 # And it stays within this factor of its start.
@@ -111,7 +112,7 @@ def minimise(problem: Problem, relaxation: Relaxation, start: Table | None, goal
 
     def unfinished(search: _Search) -> Flag:
         steps, polishing = search.descent.steps, relaxation.has_corners and goal.gap is None
-        aim = jnp.where(steps < _POLISH_STEPS, _POLISH, 1) if polishing else 1
+        aim = jnp.select([steps < until for until in _POLISH], list(_POLISH.values()), 1.0) if polishing else 1
         open_ = (search.best.shortfall > aim) & ~search.infeasible & sound & (steps < goal.max_iter)
         # With no step allowed, a given start is answered with its own figures.
         return open_ | (search.rounds < (2 if start is None else 1))
