@@ -75,6 +75,7 @@ def test_vmap_over_seeds_equals_a_loop(learner):
     np.testing.assert_allclose(jax.vmap(play)(keys, observed), looped, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_step_lowers_for_accelerators_with_no_host_callback(learner):
     def everything(key, objectives, observed):
         result = mc.run(learner, key, objectives, observed, NOISE, forecasts=objectives)

@@ -134,6 +134,7 @@ def test_day_by_day_on_growing_exports_equals_one_go(tmp_path):
 
 
 @pytest.mark.usefixtures("no_plots")
+@pytest.mark.slow
 def test_a_version_1_state_opens_and_goes_on(tmp_path):
     """The file has absorbed the days up to 22 March. Beside it is the policy that its release wrote two days later."""
     state, flags = shutil.copy(STORED / "ev.state", tmp_path), ["--max-need", "2", "--max-slack", "2", "--day-ahead"]

@@ -121,6 +121,7 @@ def test_python_scalars_and_float64_do_not_recompile():
 
 
 @pytest.mark.parametrize("name", ["metacurl", "adaptive_metacurl"])
+@pytest.mark.slow
 def test_every_size_one(name):
     mdp = mc.MDP([[[0]]], [1], horizon=1)
     learner = mc.metacurl(mdp, 1) if name == "metacurl" else mc.adaptive_metacurl(mdp)

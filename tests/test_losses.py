@@ -49,6 +49,7 @@ def optimum(name):
 
 
 @pytest.mark.parametrize("name", CORNERS)
+@pytest.mark.slow
 def test_corners_are_solved_with_an_honest_gap(name):
     objective, best = CORNERS[name][0] + objectives.linear(EFFORT), optimum(name)
     solution, early = (mc.solve(LINE, GUSTS, objective, max_iter=steps) for steps in (10_000, 30))

@@ -72,6 +72,7 @@ def test_agrees_with_cvxpy_and_the_gap_is_a_certificate(x64, family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_objectives_give_each_lane_its_own_value(x64, family):
     objective, mus = FAMILIES[family][0](), np.random.default_rng(1).random((3, N, X, A))
     np.testing.assert_allclose(
@@ -90,6 +91,7 @@ def test_linear_objectives_are_exact(x64, kind):
 
 
 @pytest.mark.parametrize("kind", ["varying", "pinned"])
+@pytest.mark.slow
 def test_temperature_agrees_with_cvxpy(x64, kind):
     mdp, (objective, expression) = random_mdp(kind), FAMILIES["sum"]
     noise = noise_for(mdp)

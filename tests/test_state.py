@@ -55,6 +55,7 @@ def test_a_version_1_run_resumes(tmp_path):
     np.testing.assert_allclose(resumed.loss, mc.run(learner, KEY, objectives, observed, noise).loss, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_files_do_not_depend_on_the_memory_layout(tmp_path, retuned):
     mdp = random_mdp("shared")
     learner = mc.metacurl(mdp, 8)

@@ -79,6 +79,7 @@ def test_the_solver_and_its_derivative_promote_no_rank(kind):
 
 
 @pytest.mark.parametrize("module", [charging, data_centre, inventory])
+@pytest.mark.slow
 def test_no_environment_promotes_a_rank(module):
     with jax.numpy_rank_promotion("raise"):
         world = module.scenario(4)

@@ -31,6 +31,7 @@ def test_a_penalty_in_one_cell(penalty):
 
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("arrival", [0, 50])
+@pytest.mark.slow
 def test_a_penalty_in_one_cell_online(penalty, arrival):
     costs = np.array([[[1, 0, penalty if t >= arrival else 5]] for t in range(200)])
     stack = objectives.linear(costs) + SQUARES
