@@ -35,7 +35,7 @@ class Program:
 
     def __init__(self, traced: ClosedJaxpr) -> None:
         jaxpr = traced.jaxpr
-        self._jaxpr: Any = _Graph(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
+        self._jaxpr = _Graph(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
         self._lifted = list(map(_lifted, jaxpr.eqns))
         self._kept = [None if _can_pass(variable) else const for variable, const in _constants(traced)]
         self._key: Hashable = _structure(self._jaxpr, lifted=True), _key(tuple(self._kept))
@@ -116,7 +116,7 @@ def _lifted(equation: JaxprEqn) -> list[bool]:
     return [flags[0], False] if equation.primitive.name == "pow" else flags
 
 
-def _literals(jaxpr: Jaxpr) -> Iterator[tuple[Any, np.ndarray]]:
+def _literals(jaxpr: Jaxpr | _Graph) -> Iterator[tuple[Any, np.ndarray]]:
     for equation in jaxpr.eqns:
         atoms: Any = (atom for atom, lifted in zip(equation.invars, _lifted(equation), strict=True) if lifted)
         yield from ((atom, np.asarray(atom.val, atom.aval.dtype)) for atom in atoms)
@@ -131,7 +131,7 @@ def _as(atom: Any, array: Any) -> Any:
     return array if getattr(array, "dtype", None) == dtype else jnp.asarray(array, dtype)
 
 
-def _structure(jaxpr: Jaxpr, lifted: bool = False) -> Hashable:
+def _structure(jaxpr: Jaxpr | _Graph, lifted: bool = False) -> Hashable:
     places: dict[Any, Hashable] = {variable: place for place, variable in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
     def operand(atom: Any, is_argument: bool = False) -> Hashable:
@@ -158,7 +158,7 @@ def _key(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def _equations(jaxpr: Jaxpr | _Graph) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for value in jax.tree.leaves(equation.params):

@@ -63,9 +63,8 @@ def shared(value: Shared) -> Shared:
         return value
     with _lock:
         first = _in_use.setdefault(value, weakref.ref(value))() or value
-        if first is not value and not (
-            _can_be_shared(first) and content_of(first) == value._content
-        ):  # What its functions read has changed since.
+        # What the first one's functions read may have changed since it was built.
+        if first is not value and not (_can_be_shared(first) and content_of(first) == value._content):
             return value
         _recent[first] = None
         _recent.move_to_end(first)
