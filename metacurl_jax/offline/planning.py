@@ -62,8 +62,9 @@ def cost_scale(problem: Problem, point: Point, paid: Scalar | None = None) -> tu
     advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
     weights = single.chosen(problem.mdp, point.mu.by_state() * single.uniform(problem.mdp))
     paid = point.paid() if paid is None else paid
-    # A policy that pays nothing leaves no smaller scale to resolve.
-    prohibitive = abs(advantages) > jnp.where(paid > 0, _PROHIBITIVE * paid, jnp.inf)
+    # Missing a reward is no penalty. And a policy that pays nothing leaves no smaller scale to resolve.
+    rewards = problem.mdp.horizon * jnp.maximum(-point.cost.min(), 0)
+    prohibitive = abs(advantages) > jnp.where(paid > 0, _PROHIBITIVE * paid + rewards, jnp.inf)
     found = entrywise(jnp.where, prohibitive, weights, 0).sum() > 0
     least = jnp.where(found, paid / _PROHIBITIVE, _ROUNDINGS * jnp.finfo(weights.dtype).eps * point.paid())
     squares = weights * entrywise(jnp.where, prohibitive, 0, advantages) ** 2

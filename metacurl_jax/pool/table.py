@@ -42,6 +42,9 @@ class Table(Tuned):
     def sum(self) -> Scalar:
         return self.lane.sum()
 
+    def min(self) -> Scalar:
+        return self.lane.min()
+
     def by_state(self) -> "Table":
         """The sum over actions, at each action."""
         return Table(self.lane.sum(1, keepdims=True))
