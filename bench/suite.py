@@ -13,10 +13,11 @@ GOALS = ([(10, 10), (0, 10)], [(10, 0), (8, 8)], [(2, 8), (8, 2)], [(0, 6), (10,
 
 
 class Case(NamedTuple):
-    """A scenario, and how many agents' noise the learner sees."""
+    """A scenario, how many agents' noise the learner sees, and the label of each episode, if it is told one."""
 
     scenario: mc.Scenario
     agents: int = 1
+    labels: np.ndarray | None = None
 
 
 def rooms(name: str, episodes: int) -> Case:
@@ -32,8 +33,11 @@ def rooms(name: str, episodes: int) -> Case:
     return Case(mc.Scenario(world.mdp, noise, objectives))
 
 
-def queue(episodes: int) -> Case:
-    """Up to 15 jobs wait for 0 to 3 servers. The rush hour moves 4 times, and service should follow a supply curve."""
+def queue(episodes: int, order: np.ndarray | None = None) -> Case:
+    """Up to 15 jobs wait for 0 to 3 servers, and service should follow a supply curve.
+
+    The rush hour moves 4 times, or is in each episode the one that `order` gives.
+    """
     hours, jobs, servers, arrivals = np.arange(24), np.arange(16)[:, None], np.arange(4), np.arange(5)
     table = np.minimum(np.maximum(jobs - servers, 0)[..., None] + arrivals, 15)
     mdp = mc.MDP(table, np.eye(16)[0], horizon=24)
@@ -46,7 +50,8 @@ def queue(episodes: int) -> Case:
     backlog = 0.02 * jobs**2 + 0.0 * servers
     supply = 1.2 + 0.6 * np.sin(hours * np.pi / 12)
     objective = mc.objectives.linear(backlog) + mc.objectives.tracking(servers + 0.0 * jobs, supply)
-    noise = scenarios.abrupt([demand(peak) for peak in (8, 14, 19, 4, 11)], episodes)
+    laws = np.array([demand(peak) for peak in (8, 14, 19, 4, 11)])
+    noise = scenarios.abrupt(laws, episodes) if order is None else laws[order]
     return Case(mc.Scenario(mdp, noise, scenarios.constant(objective, episodes)))
 
 

@@ -67,6 +67,17 @@ def checked_observed(mdp: MDP, observed: Any, episodes: int | None = None) -> An
     return observed
 
 
+def checked_contexts(name: str, contexts: Any, count: int | None, axes: int = 0) -> Any:
+    """A label, or a stack of them, for a learner that was built for `count`; None if it reads none."""
+    contexts = checks.as_array(name, contexts)
+    if contexts.ndim != axes:
+        raise ValueError(f"{name}: got shape {list(contexts.shape)}, expected {'[T]' if axes else 'one integer'}.")
+    if count == 0:
+        raise ValueError(f"{name}: this learner was built without labels. Use adaptive_metacurl(mdp, contexts=C).")
+    checks.check_indices(name, contexts, 0, count or 2**31)
+    return contexts
+
+
 def as_counts(mdp: MDP, observed: Observed) -> tuple[Counts, Flag]:
     """Counts `[N,E]` from either form of observation, and whether it was valid. An invalid one counts nothing."""
     if observed.ndim == 1:

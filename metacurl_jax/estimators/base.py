@@ -13,6 +13,7 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ArrayTree, Counts, Noise
 from metacurl_jax.core.values import Value, content_of, static
 from metacurl_jax.experts import Schedule
+from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.pool import Kernel, kernel_of
 
 
@@ -32,6 +33,8 @@ class Tracker:
     absorb: Callable[[Any, Counts], Any]
     estimate: Callable[[Any], Noise]
     _shortcut: Callable[[Any], Kernel] | None = None
+    _absorb_labelled: Callable[[Any, Counts, Labels | None], Any] | None = None
+    _hindsight: Callable[[Any], Noise] | None = None
 
     def update(self, state: Any, observed: Any) -> Any:
         """Absorb one episode's indices `[N]` or counts `[N,E]`. Under `jit`, an invalid episode counts nothing."""
@@ -115,16 +118,25 @@ class Estimate(Value):
     def init(self, key: Array) -> ArrayTree:
         return self._tracker.init(key)
 
-    def absorb(self, state: ArrayTree, counts: Counts) -> ArrayTree:
-        return self._tracker.absorb(state, counts)
+    def absorb(self, state: ArrayTree, counts: Counts, labels: Labels | None = None) -> ArrayTree:
+        labelled = self._tracker._absorb_labelled
+        return self._tracker.absorb(state, counts) if labelled is None else labelled(state, counts, labels)
 
     def noise(self, state: ArrayTree) -> Noise:
+        """The law expected in the coming episode."""
         return self._tracker.estimate(state)
+
+    def hindsight(self, state: ArrayTree) -> Noise:
+        """The law of the episode last absorbed. Most estimators make no difference between the two."""
+        return (self._tracker._hindsight or self._tracker.estimate)(state)
 
     def kernel(self, state: ArrayTree) -> Kernel:
         if (shortcut := self._tracker._shortcut) is not None:
             return shortcut(state)
         return kernel_of(self.mdp, self.noise(state).astype(self.mdp.initial.dtype))
+
+    def kernel_in_hindsight(self, state: ArrayTree) -> Kernel:
+        return self.kernel(state) if self._tracker._hindsight is None else kernel_of(self.mdp, self.hindsight(state))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.of, (self.estimator, None, self.mdp, self.schedule)

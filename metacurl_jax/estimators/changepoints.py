@@ -26,6 +26,7 @@ _FIRST_STAY = 8
 _EVEN_SHARE = 0.1
 # The floor of a change's log-odds, for one too slight to show in one episode against the vague prior of a new law.
 _LEAST_LOG_ODDS = -1
+_WAYS = shrinkage.OVER_ALL_STEPS.size
 
 
 class AdaptiveState(NamedTuple):
@@ -50,7 +51,7 @@ class _Adaptive(Method):
     def __call__(self, mdp: MDP, schedule: Schedule | None) -> Tracker:
         def init(key: Array) -> AdaptiveState:
             begun = ~_IS_SEGMENT | (np.arange(len(_MEMORIES)) == 0)
-            prior = np.where(begun, -np.log(begun.sum() * shrinkage.WAYS), ASLEEP)[:, None].repeat(shrinkage.WAYS, 1)
+            prior = np.where(begun, -np.log(begun.sum() * _WAYS), ASLEEP)[:, None].repeat(_WAYS, 1)
             counts = jnp.zeros((len(_MEMORIES), mdp.horizon, mdp.num_outcomes), mdp.initial.dtype)
             return AdaptiveState(counts, jnp.asarray(prior, counts.dtype), jnp.zeros((), jnp.int32))
 
@@ -63,7 +64,7 @@ def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
 
     # Some weight flows to every fading history and every way to pool, so that each can come back.
     inherited = jnp.log(
-        (1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0, keepdims=True) + _EVEN_SHARE / shrinkage.WAYS
+        (1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0, keepdims=True) + _EVEN_SHARE / _WAYS
     )
     inflow = jnp.where(
         _IS_SEGMENT, jax.nn.logsumexp(state.log_weights, 1), -jnp.log((~_IS_SEGMENT).sum().astype(dtype))

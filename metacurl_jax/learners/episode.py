@@ -17,15 +17,25 @@ Memory = TypeVar("Memory")
 
 
 class Outlook(NamedTuple):
-    """What is known of an episode before it is played. `mdp` holds its start; `initial` is that, if it was given."""
+    """What is known of an episode before it is played. `mdp` holds its start; `initial` is that, if it was given.
+
+    `context` is its label, or `NO_LABEL`.
+    """
 
     mdp: MDP
     forecast: Objective | None
     initial: Start | None
+    context: Count
 
 
 class Episode(NamedTuple):
-    """The episode just played, numbered from 0, and the outlook for the next. `mdp` holds this one's start."""
+    """The episode just played, numbered from 0, and the outlook for the next. `mdp` holds this one's start.
+
+    Attributes:
+      seen: the estimator's state, with this episode absorbed.
+      objective: with its costs of outcomes averaged under the law of this episode, as that state has it.
+      stated: the objective before that.
+    """
 
     number: Count
     played: Table
@@ -34,6 +44,8 @@ class Episode(NamedTuple):
     counts: Counts
     observed: Observed
     upcoming: Outlook
+    seen: ArrayTree
+    stated: Objective
 
 
 class Info(NamedTuple):
@@ -44,7 +56,7 @@ class Info(NamedTuple):
       weights: `[K]`, each expert's share in that policy.
       ages: `[K]`, the episodes that each expert has played, this one included; 0 for an empty or sleeping slot.
       rates: `[K]`, the rate at which each expert learned from it; 0 for one that plans.
-      skipped: true if the episode held a non-finite loss or gradient, invalid noise or an invalid start.
+      skipped: true if the episode held a non-finite loss or gradient, or an invalid noise, start or label.
         The state is then returned unchanged.
     """
 
@@ -75,6 +87,14 @@ class Algorithm(Value, Generic[Memory]):
     def seen(self, memory: Memory) -> ArrayTree:
         """The state of its estimator."""
         raise NotImplementedError
+
+    def absorbed(self, memory: Memory, counts: Counts, context: Count) -> ArrayTree:
+        """That state after an episode. `context` is the label of the next."""
+        return self.estimate.absorb(self.seen(memory), counts)
+
+    def contexts(self) -> int | None:
+        """How many labels it was built for. None if it has no use for any."""
+        return None
 
 
 class Pooled(Algorithm[Memory]):

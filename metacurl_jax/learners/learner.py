@@ -38,6 +38,10 @@ class Source(Value):
     def describe(self) -> str:
         raise NotImplementedError
 
+    def contexts(self) -> int | None:
+        """How many labels it takes. None if it reads none, or if that is not known."""
+        return None
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,10 +52,11 @@ class Learner:
     learners share their compiled programs.
 
     Attributes:
-      init: `(key, forecast=None, initial=None) -> state`.
+      init: `(key, forecast=None, initial=None, context=None) -> state`.
       policy: `state -> policy [N,X,A]`, to play in the coming episode.
-      update: `(state, objective, observed, forecast=None, initial=None) -> (state, info)`. `forecast` and `initial`
-        are the next episode's expected objective and its start; with no `initial`, it starts from `mdp.initial`.
+      update: `(state, objective, observed, forecast=None, initial=None, context=None) -> (state, info)`. The last
+        three are the next episode's expected objective, its start and its label. With no `initial`, it starts from
+        `mdp.initial`.
       mdp: the dynamics. `run` needs it to report true losses.
       estimate: `state -> noise`, the law that the learner expects in the coming episode.
       experts: `state -> policies [K,N,X,A]`, for a learner with a pool.
@@ -111,6 +116,10 @@ def is_built_in(learner: Any) -> bool:
     return is_built_in(source.learner) if isinstance(source, _Checked) else not isinstance(source, _Bundle | None)
 
 
+def contexts_of(learner: Any) -> int | None:
+    return learner._source.contexts() if isinstance(learner, Learner) else None
+
+
 def programs_of(learner: Any, *functions: Callable[..., Any] | None) -> dict[Hashable, Any]:
     """Where to keep a program made of a learner and of these functions.
 
@@ -151,7 +160,10 @@ class _Checked(Source):
     def describe(self) -> str:
         return f"checked({self.learner})"
 
+    def contexts(self) -> int | None:
+        return contexts_of(self.learner)
+
     def update(self, state: Any, *arguments: Any, **options: Any) -> tuple[Any, Info]:
         state, info = self.learner.update(state, *arguments, **options)
-        checkify.check(~info.skipped, "bad episode: a non-finite loss or gradient, invalid noise or an invalid start")
+        checkify.check(~info.skipped, "bad episode: a non-finite loss or gradient, or an invalid noise, start or label")
         return state, info

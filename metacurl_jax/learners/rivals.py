@@ -45,7 +45,7 @@ class _Replan(Rule[Plan]):
         return *self._planned(iterate, Problem(upcoming.mdp, evidence.updated, expected)), info
 
     def _planned(self, plan: Plan, problem: Problem) -> tuple[Table, Plan]:
-        plan, sound = improve(problem, plan, self.steps)
+        plan, *_, sound = improve(problem, plan, self.steps)
         return plan.policy + nan_unless(sound, plan.policy.dtype), plan  # The caller keeps only a finite policy.
 
 

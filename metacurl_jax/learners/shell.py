@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import as_counts, checked_observed
+from metacurl_jax.core.inputs import as_counts, checked_contexts, checked_observed
 from metacurl_jax.core.mdp import MDP, fingerprint
-from metacurl_jax.core.shapes import ArrayTree, Count, Flag, Noise, Observed, Policies, Policy, Start
+from metacurl_jax.core.shapes import Count, Flag, Noise, Observed, Policies, Policy, Start
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
+from metacurl_jax.foresight.basics import NO_LABEL
 from metacurl_jax.learners.episode import Algorithm, Episode, Info, Memory, Outlook, Pooled
 from metacurl_jax.learners.learner import Learner, Source, learner_of
 from metacurl_jax.objectives import Objective
@@ -28,7 +29,7 @@ from metacurl_jax.pool import Table, batchable
 # A traced start is not checked on its way in, and may have gathered more rounding than a concrete one is allowed.
 _START_TOLERANCE = 10 * checks.SUM_TOLERANCE
 # The parts of a configuration that decide whether `update` takes a state.
-_IDENTITY = ("learner", "mdp shape", "constraints")
+_IDENTITY = ("learner", "mdp shape", "constraints", "contexts")
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +68,14 @@ def config_difference(found: str, expected: str, keys: tuple[str, ...] | None = 
     return ""
 
 
+class _Ahead(NamedTuple):
+    """What the caller has said of an episode before it is played."""
+
+    forecast: Objective | None
+    initial: Start | None
+    context: Count | None
+
+
 class _Shell(Source, Generic[Memory]):
     mdp: MDP
     algorithm: Algorithm[Memory]
@@ -79,14 +88,23 @@ class _Shell(Source, Generic[Memory]):
     def describe(self) -> str:
         return self.description
 
-    def init(self, key: Array, forecast: Any = None, initial: Any = None) -> State[Memory]:
-        return self._compiled_start(key, *self._checked_outlook(forecast, initial))
+    def contexts(self) -> int | None:
+        return self.algorithm.contexts()
+
+    def init(self, key: Array, forecast: Any = None, initial: Any = None, context: Any = None) -> State[Memory]:
+        return self._compiled_start(key, self._checked_ahead(forecast, initial, context))
 
     def policy(self, state: State[Memory]) -> Policy:
         return state.policy
 
     def update(
-        self, state: State[Memory], objective: Any, observed: Any, forecast: Any = None, initial: Any = None
+        self,
+        state: State[Memory],
+        objective: Any,
+        observed: Any,
+        forecast: Any = None,
+        initial: Any = None,
+        context: Any = None,
     ) -> tuple[State[Memory], Info]:
         if not isinstance(state, State):
             raise ValueError(f"state: got {type(state).__name__}, expected what init or update gave as the state.")
@@ -94,7 +112,7 @@ class _Shell(Source, Generic[Memory]):
         if state.config != self.config and (odd := config_difference(state.config, self.config, _IDENTITY)):
             raise ValueError(f"state: it belongs to another learner: {odd}.")
         played = self._as_now(objective), checked_observed(self.mdp, observed)
-        return self._compiled_step(state, *played, *self._checked_outlook(forecast, initial))
+        return self._compiled_step(state, *played, self._checked_ahead(forecast, initial, context))
 
     def estimate(self, state: State[Memory]) -> Noise:
         return self.algorithm.estimate.noise(self.algorithm.seen(state.memory))
@@ -114,44 +132,45 @@ class _Shell(Source, Generic[Memory]):
     def _as_now(self, objective: Any) -> Objective:
         return as_now(objective, self.mdp.shape, self.mdp.initial.dtype)
 
-    def _averaged(self, objective: Objective, seen: ArrayTree) -> Objective:
-        return averaged(objective, self.mdp, self.algorithm.estimate.noise(seen))
-
-    def _checked_outlook(self, forecast: Any, initial: Any) -> tuple[Objective | None, Start | None]:
-        return None if forecast is None else self._as_now(forecast), None if initial is None else self._from(
-            initial
-        ).initial
+    def _checked_ahead(self, forecast: Any, initial: Any, context: Any) -> _Ahead:
+        return _Ahead(
+            None if forecast is None else self._as_now(forecast),
+            None if initial is None else self._from(initial).initial,
+            None if context is None else checked_contexts("context", context, self.contexts()),
+        )
 
     def _from(self, initial: Start | None) -> MDP:
         return self.mdp if initial is None else self.mdp.with_initial(initial)
 
-    def _start(self, key: Array, forecast: Objective | None, initial: Start | None) -> State[Memory]:
+    def _label(self, context: Count | None) -> tuple[Count, Flag]:
+        """And whether it was valid."""
+        if context is None or (count := self.contexts()) is None:
+            return jnp.full((), NO_LABEL, jnp.int32), jnp.ones((), bool)
+        valid = (context >= 0) & (context <= count - 1)
+        return jnp.where(valid, context.astype(jnp.int32), NO_LABEL), valid
+
+    def _start(self, key: Array, ahead: _Ahead) -> State[Memory]:
+        forecast, initial, context = ahead
         initial = None if initial is None else jnp.where(_is_law(initial), initial, self.mdp.initial)
         if forecast is not None and needs_noise(forecast):
-            forecast = self._averaged(forecast, self.algorithm.estimate.init(key))
-        first = Outlook(self._from(initial), forecast, initial)
+            forecast = averaged(forecast, self.mdp, self.algorithm.estimate.noise(self.algorithm.estimate.init(key)))
+        first = Outlook(self._from(initial), forecast, initial, self._label(context)[0])
         policy, memory = self.algorithm.start(key, first)
         return State(pin(first.mdp, policy.array()), first.mdp.initial, jnp.zeros((), jnp.int32), memory, self.config)
 
-    def _step(
-        self,
-        old: State[Memory],
-        objective: Objective,
-        observed: Observed,
-        forecast: Objective | None,
-        initial: Start | None,
-    ) -> tuple[State[Memory], Info]:
-        counts, valid = as_counts(self.mdp, observed)
-        if needs_noise(objective) or needs_noise(forecast):  # Under the estimate that has absorbed this episode.
-            seen = self.algorithm.estimate.absorb(self.algorithm.seen(old.memory), counts)
-            objective, forecast = self._averaged(objective, seen), forecast and self._averaged(forecast, seen)
-        upcoming = Outlook(self._from(initial), forecast, initial)
-        episode = Episode(
-            old.episode, Table.of(old.policy), self._from(old.initial), objective, counts, observed, upcoming
-        )
-        policy, memory, info = self.algorithm.step(old.memory, episode)
+    def _step(self, old: State[Memory], stated: Objective, observed: Observed, ahead: _Ahead) -> tuple[State[Memory], Info]:
+        (counts, valid), (label, in_range) = as_counts(self.mdp, observed), self._label(ahead.context)
+        estimate, seen = self.algorithm.estimate, self.algorithm.absorbed(old.memory, counts, label)
+        objective, forecast = stated, ahead.forecast
+        if needs_noise(objective):
+            objective = averaged(objective, self.mdp, estimate.hindsight(seen))
+        if forecast is not None and needs_noise(forecast):
+            forecast = averaged(forecast, self.mdp, estimate.noise(seen))
+        upcoming = Outlook(self._from(ahead.initial), forecast, ahead.initial, label)
+        played = Table.of(old.policy), self._from(old.initial), objective, counts, observed
+        policy, memory, info = self.algorithm.step(old.memory, Episode(old.episode, *played, upcoming, seen, stated))
         new = State(pin(upcoming.mdp, policy.array()), upcoming.mdp.initial, old.episode + 1, memory, old.config)
-        skipped = info.skipped | ~valid | ~_is_law(new.initial) | ~finite(info.loss, policy)
+        skipped = info.skipped | ~valid | ~in_range | ~_is_law(new.initial) | ~finite(info.loss, policy)
         return select(skipped, old, new), info._replace(skipped=skipped)
 
 

@@ -67,7 +67,7 @@ class _Alone(Algorithm[Solo[Iterate]]):
         return select(finite(prepared[0]), (prepared[0], memory._replace(iterate=prepared[1])), fresh)
 
     def step(self, old: Solo[Iterate], episode: Episode) -> tuple[Table, Solo[Iterate], Info]:
-        seen = self.estimate.absorb(old.estimator, episode.counts)
+        seen = episode.seen
         evidence = Evidence(old.age + 1, self.estimate.kernel(old.estimator), self.estimate.kernel(seen))
         policy, iterate, info = self.rule.improve(old.iterate, episode, evidence)
         result = policy, Solo(iterate, seen, evidence.age, old.key)

@@ -15,7 +15,7 @@ def certify(problem: Problem, point: Point) -> tuple[Scalar, Table]:
     By convexity the optimum is at least that of the objective's tangent. The bound is summed from terms that are
     not negative, so it does not lose digits as a difference of values would.
     """
-    mdp, kernel, _, temperature = problem
+    mdp, kernel, _, temperature, _ = problem
     mu = single.chosen(mdp, point.mu)
     response, excess = single.best_response(mdp, kernel, point.cost)
     gap = (mu * excess).sum()

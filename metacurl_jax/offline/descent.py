@@ -90,7 +90,7 @@ def redirect(problem: Problem, descent: Descent) -> Descent:
 
 def step(problem: Problem, old: Descent, pace: Pace) -> tuple[Descent, Table, Scalar]:
     """One mirror step; the occupancy at which it took the gradient; and its weight, which is 0 if it was refused."""
-    (mdp, kernel, objective, temperature), (accelerated, rough, size, spare) = problem, pace
+    (mdp, kernel, objective, temperature, _), (accelerated, rough, size, spare) = problem, pace
     eps = float(jnp.finfo(old.rate.dtype).eps)
     stride = old.rate * (1 + jnp.sqrt(1 + 4 * old.weight / old.rate)) / 2
     share = stride / (old.weight + stride)

@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Flag, Scalar
+from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import select
-from metacurl_jax.offline.certificate import certify
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -31,8 +30,8 @@ _OVERSHOOT = 2.0
 _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
-# As shares of the scale: progress too small to steer the rate by, and a duality gap too small to work on.
-_SLACK, _GOOD_ENOUGH = 1.5e-3, 4e-3
+# As shares of the scale: progress too small to steer the rate by, and too small for another round.
+_SLACK, _STALLED = 1.5e-3, 1e-3
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.
@@ -46,6 +45,15 @@ class Plan(NamedTuple):
 
     policy: Table
     rate: Scalar
+
+
+class Improved(NamedTuple):
+    """A new plan; by how much its value is lower, over the `cost_scale`; the rounds taken; whether all was finite."""
+
+    plan: Plan
+    gain: Scalar
+    rounds: Count
+    sound: Flag
 
 
 def blank_plan(mdp: MDP) -> Plan:
@@ -81,8 +89,8 @@ def mean_costs(point: Point) -> Table:
     return (point.mu * point.cost).by_step()
 
 
-def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[Plan, Flag]:
-    """Up to `rounds` rounds of `steps` steps, until the gap is small: the new plan, and whether all was finite."""
+def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, allowed: Count | None = None) -> Improved:
+    """Rounds of `steps` steps, until one gains little: at most `rounds`, and at most `allowed`, which may be traced."""
     start = problem.at(plan.policy)
     offset, scale = mean_costs(start), cost_scale(problem, start)[0]
     start = start._replace(cost=start.cost - offset)
@@ -102,20 +110,30 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1) -> tuple[
         change = jnp.clip(_OVERSHOOT * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
         return (point, jnp.clip(rate * change, lowest, highest)), None
 
-    def one_round(carry: tuple[Point, Scalar, Flag]) -> tuple[Point, Scalar, Flag]:
-        (point, rate), _ = lax.scan(step, carry[:2], length=steps)
-        if rounds == 1:
-            return point, rate, carry[2]
-        new = point, rate, certify(problem, point)[0] > _GOOD_ENOUGH * scale
-        return select(_in_this_run(carry[2]), new, carry)
+    def one_round(old: _Progress) -> _Progress:
+        (point, rate), _ = lax.scan(step, (old.point, old.rate), length=steps)
+        # By the mean of the slopes at both ends. A difference of values would be blurred by a large constant.
+        gain = ((old.point.cost + point.cost) * (old.point.mu - point.mu)).sum() / (2 * scale)
+        going = (gain > _STALLED) & (old.rounds + 1 < (rounds if allowed is None else allowed))
+        new = _Progress(point, rate, old.gain + gain, old.rounds + 1, going)
+        return new if rounds == 1 else select(_in_this_run(old.going), new, old)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
-    (point, rate, _), _ = lax.scan(
-        lambda carry, _: (lax.cond(_in_any_run(carry[2]), one_round, lambda done: done, carry), None),
-        (start, rate, jnp.ones((), bool)),
+    (point, rate, gain, taken, _), _ = lax.scan(
+        lambda old, _: (lax.cond(_in_any_run(old.going), one_round, lambda done: done, old), None),
+        _Progress(start, rate, jnp.zeros_like(rate), jnp.zeros((), jnp.int32), jnp.ones((), bool)),
         length=rounds,
     )
-    return Plan(point.policy, jnp.where(flat, plan.rate, rate)), jnp.isfinite(point.value + size + point.policy.sum())
+    sound = jnp.isfinite(point.value + size + point.policy.sum())
+    return Improved(Plan(point.policy, jnp.where(flat, plan.rate, rate)), gain, taken, sound)
+
+
+class _Progress(NamedTuple):
+    point: Point
+    rate: Scalar
+    gain: Scalar
+    rounds: Count
+    going: Flag
 
 
 @custom_vmap

@@ -32,16 +32,19 @@ class Point(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise objective(μ) + temperature·⟨μ, log π⟩. A temperature of None is 0."""
+    """Minimise objective(μ) + temperature·⟨μ, log π⟩ + ⟨tilt, μ⟩. None is 0. Only planners read the tilt."""
 
     mdp: MDP
     kernel: Kernel
     objective: Objective
     temperature: Scalar | None = None
+    tilt: Table | None = None
 
     def at(self, policy: Table) -> Point:
         mu = single.occupancy(self.mdp, self.kernel, policy)
         value, cost = single.value_and_gradient(self.mdp, self.objective, mu)
+        if self.tilt is not None:
+            value, cost = value + (self.tilt * mu).sum(), cost + self.tilt
         if self.temperature is None:
             return Point(policy, mu, value, cost)
         # This differs from the entropy's true gradient by a function of the state that no feasible move can feel.

@@ -11,7 +11,7 @@ from jax import Array
 
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Experts, Policies, StateLaws
+from metacurl_jax.core.shapes import ByExpert, Count, Experts, Policies, StateLaws
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
 from metacurl_jax.pool.fence import fence
@@ -56,6 +56,10 @@ class Pool:
 
     def policies(self) -> Policies:
         return self.tables.unpack().transpose(3, 0, 2, 1)
+
+    def member(self, index: Count) -> Table:
+        lanes = self.tables.unpack()
+        return Table(jnp.take(lanes, index, axis=-1, mode="clip"))
 
     def replace(self, policies: Policies) -> "Pool":
         """A pool of the same size that holds these policies."""

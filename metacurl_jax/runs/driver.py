@@ -10,14 +10,14 @@ import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, Int, Shaped
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_noise, checked_observed
+from metacurl_jax.core.inputs import checked_contexts, checked_noise, checked_observed
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.core.trees import select, tree_bytes
 from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
-from metacurl_jax.learners.learner import Learner, is_built_in, programs_of
+from metacurl_jax.learners.learner import Learner, contexts_of, is_built_in, programs_of
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.functions import as_now, reading_of
 from metacurl_jax.objectives.outcomes import averaged
@@ -56,6 +56,7 @@ def run(
     *,
     forecasts: Any = None,
     initials: Any = None,
+    contexts: Any = None,
     state: Any = None,
     remat: bool = False,
     record: Callable[[Any], Any] | None = None,
@@ -71,14 +72,15 @@ def run(
       noise: the true laws `[T,...]`, only to report `loss`. The learner never sees them.
       keep_policies: whether to return every policy played.
       forecasts: stacked like `objectives`. Entry t is the forecast of episode t, given before its policy is chosen.
-      initials: `[T,...]`, each episode's start. This and `forecasts` may hold T + 1 entries, to prepare the final
+      initials: `[T,...]`, each episode's start.
+      contexts: int `[T]`, each episode's label. This and the two before may hold T + 1 entries, to prepare the final
         state for the next episode; otherwise it is prepared with the last entry.
       state: go on from this state, in place of `learner.init(key)`.
       remat: recompute in the backward pass, so that reverse-mode memory grows like √T.
       record: a function of the state, such as `learner.estimate`, to evaluate before each episode.
       memory_limit: in bytes. A run whose per-episode results need more is refused.
     """
-    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
+    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts)
     if (mdp := getattr(learner, "mdp", None)) is not None:
         warn_if_ambiguous("objectives", inputs.objectives, mdp, len(inputs.observed))
     stacks, reading = settled(learner, {"objectives": inputs.objectives, "forecasts": inputs.forecasts}, inputs.noise)
@@ -101,9 +103,10 @@ class Inputs(NamedTuple):
     noise: Float[Array, "T ... E"] | None
     forecasts: Objective | None
     initials: Float[Array, "T X ..."] | None
+    contexts: Int[Array, " T"] | None
 
 
-def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any) -> Inputs:
+def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any, contexts: Any) -> Inputs:
     observed, mdp = checks.as_array("observed", observed), getattr(learner, "mdp", None)
     if observed.ndim not in (2, 3) or len(observed) == 0:
         raise ValueError(f"observed: got shape {list(observed.shape)}, expected [T,N] or [T,N,E] with T at least 1.")
@@ -126,7 +129,10 @@ def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, for
         if mdp is not None:
             checks.check_shape("initials", initials, {"[T,...]": (*initials.shape[:1], *mdp.initial.shape)})
             checks.check_probabilities("initials", initials, mdp.initial.ndim)
-    return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials)
+    if contexts is not None:
+        contexts = checked_contexts("contexts", contexts, contexts_of(learner), axes=1)
+        checks.check_shape("contexts", contexts, {"[T]": (episodes,), "[T+1]": (episodes + 1,)})
+    return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials, contexts)
 
 
 def settled(
@@ -162,11 +168,11 @@ def _run(
     inputs: Inputs,
 ) -> Result:
     def ahead(number: Any) -> dict[str, Any]:
-        options = {"forecast": inputs.forecasts, "initial": inputs.initials}
+        options = {"forecast": inputs.forecasts, "initial": inputs.initials, "context": inputs.contexts}
         return {name: at_episode(stack, number) for name, stack in options.items() if stack is not None}
 
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
-        objective, observed, noise, _, initial = at_episode(inputs, number)
+        objective, observed, noise, _, initial, _ = at_episode(inputs, number)
         policy, loss = learner.policy(state), None
         if noise is not None:
             mdp = learner.mdp if initial is None else learner.mdp.with_initial(initial)

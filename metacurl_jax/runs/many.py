@@ -22,7 +22,7 @@ from metacurl_jax.learners.learner import Learner, programs_of
 from metacurl_jax.objectives import custom
 from metacurl_jax.objectives.functions import sharing_weights
 from metacurl_jax.pool import Batch
-from metacurl_jax.runs.driver import Result, checked_inputs, kept, run, settled, warn_skipped
+from metacurl_jax.runs.driver import Inputs, Result, checked_inputs, kept, run, settled, warn_skipped
 from metacurl_jax.runs.stacks import is_shared, is_stacked
 
 # A run holds its state, the next one, and work space.
@@ -40,6 +40,7 @@ def run_many(
     *,
     forecasts: Any = None,
     initials: Any = None,
+    contexts: Any = None,
     record: Callable[[Any], Any] | None = None,
     per_run: Sequence[str] = ("observed",),
     memory_budget: float = 2 * 2**30,
@@ -50,14 +51,14 @@ def run_many(
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
     Args:
-      learner, objectives, observed, noise, keep_policies, forecasts, initials, record: as for `run`.
+      learner, objectives, observed, noise, keep_policies, forecasts, initials, contexts, record: as for `run`.
       keys: `[S]`, as from `jax.random.split`.
       per_run: the names of the inputs that have a leading axis S. The others are the same for all runs.
       memory_budget: the bytes that one device may use at a time. The gathered results are not counted.
       progress: show a bar; this needs the "cli" extra.
     """
     inputs = {"objectives": custom(objectives), "observed": checks.as_array("observed", observed)}
-    for name, value in (("noise", noise), ("initials", initials), ("forecasts", forecasts)):
+    for name, value in (("noise", noise), ("initials", initials), ("contexts", contexts), ("forecasts", forecasts)):
         if value is not None:
             inputs[name] = custom(value) if name == "forecasts" else checks.as_array(name, value)
     key_data = np.asarray(jax.random.key_data(keys))
@@ -135,7 +136,7 @@ def _checked_sizes(learner: Any, inputs: dict[str, Any], per_run: Sequence[str],
     own = _own_inputs(inputs, per_run, runs)
     for number in range(runs):
         single = inputs | jax.tree.map(lambda leaf, s=number: leaf[s], own)
-        checked_inputs(learner, *map(single.get, ("objectives", "observed", "noise", "forecasts", "initials")))
+        checked_inputs(learner, *map(single.get, Inputs._fields))
     return single["observed"].shape[:2]
 
 

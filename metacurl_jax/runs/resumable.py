@@ -30,16 +30,17 @@ def run_resumable(
     every: int = 1000,
     forecasts: Any = None,
     initials: Any = None,
+    contexts: Any = None,
 ) -> Result:
     """`run`, saving to `path` after `every` episodes, and going on from that file if it exists.
 
     However often it is interrupted, the same call gives the same bits. The inputs may grow between calls, if
-    `forecasts` and `initials` had T + 1 entries. A file made from another key or other past inputs is refused.
+    `forecasts`, `initials` and `contexts` had T + 1 entries. A file made from another key or other past inputs is refused.
     The result has `state`, `loss` and `skipped`;
     `load_extra(path)["skipped"]` says which episodes were skipped.
     """
     every, path = checks.check_count("every", every), Path(path)
-    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials)
+    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts)
     episodes, history = len(inputs.observed), _History(key, inputs)
     state, loss, skipped = None, np.zeros(0, np.float32), np.zeros(0, bool)
     if path.exists():
@@ -57,7 +58,7 @@ def run_resumable(
     for start in range(len(skipped), episodes, every):
         stop = min(start + every, episodes)
         past, ahead = between(inputs[:3], start, stop), between(inputs[3:], start, stop + 1)
-        part = run(learner, key, *past, forecasts=ahead[0], initials=ahead[1], state=state)
+        part = run(learner, key, *past, forecasts=ahead[0], initials=ahead[1], contexts=ahead[2], state=state)
         state = part.state
         loss = loss if part.loss is None else np.concatenate([loss, part.loss])
         skipped = np.concatenate([skipped, getattr(part.info, "skipped", np.zeros(stop - start, bool))])

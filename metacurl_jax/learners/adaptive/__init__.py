@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 
 from metacurl_jax.constraints import Constraint, excesses
+from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.estimators import Estimator, adaptive
+from metacurl_jax.estimators import Estimator
+from metacurl_jax.estimators.anticipation import anticipating, with_labels
 from metacurl_jax.estimators.base import Estimate
 from metacurl_jax.experts.tuning import SelfTuning
 from metacurl_jax.learners.adaptive.composition import Composition
 from metacurl_jax.learners.adaptive.descents import Descents
 from metacurl_jax.learners.adaptive.kind import Kind
 from metacurl_jax.learners.adaptive.limited import WithinLimits
-from metacurl_jax.learners.adaptive.planners import OnForecast, OnLastObjective
+from metacurl_jax.learners.adaptive.planners import OnForecast
+from metacurl_jax.learners.adaptive.expectation import OnExpectation
+from metacurl_jax.learners.adaptive.recall import Recall
 from metacurl_jax.learners.budget import MEMORY_LIMIT, check_pool_fits
 from metacurl_jax.learners.learner import Learner
 from metacurl_jax.learners.shell import assemble
@@ -23,13 +27,16 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.functions import as_setting
 from metacurl_jax.objectives.outcomes import averaged
 
-# By the names under which files hold them. The planners are trusted first: they are right at once if the world is
-# steady, and soon found out if it is not.
-KINDS: dict[str, Kind[Any]] = {
-    "descents": Descents(prior=0.02),
-    "on_last_objective": OnLastObjective(prior=0.49),
-    "on_forecast": OnForecast(prior=0.49),
-}
+
+def kinds_for(labels: int) -> dict[str, Kind[Any]]:
+    return {
+        "descents": Descents(prior=0.02),
+        "on_expectation": OnExpectation(prior=0.49, labels=labels),
+        "on_forecast": OnForecast(prior=0.49),
+        "recall": Recall(prior=5.0, labels=labels),
+    }
+
+
 # In experts: the anchor, and the search for one.
 _FOOTPRINT_OF_LIMITS = 6
 
@@ -40,6 +47,7 @@ def adaptive_metacurl(
     estimator: Estimator | None = None,
     memory_limit: float = MEMORY_LIMIT,
     constraints: Sequence[Constraint] | None = None,
+    contexts: int | None = None,
 ) -> Learner:
     """Ten experts, mixed as occupancy measures under one estimate of the noise, with self-tuning weights.
 
@@ -54,11 +62,13 @@ def adaptive_metacurl(
         can, it plays one that breaks them little. Like the MDP, they must not change afterwards.
     """
     limits = tuple(map(as_setting, excesses(constraints)))
-    footprint = sum(kind.footprint for kind in KINDS.values()) + _FOOTPRINT_OF_LIMITS * bool(limits)
+    labels = 0 if contexts is None else checks.check_count("contexts", contexts)
+    kinds = kinds_for(labels)
+    footprint = sum(kind.footprint() for kind in kinds.values()) + _FOOTPRINT_OF_LIMITS * bool(limits)
     check_pool_fits(mdp, footprint, memory_limit, "Use a shorter horizon or fewer states")
-    estimate = Estimate.of(estimator, adaptive, mdp)
+    estimate = Estimate.of(with_labels(anticipating() if estimator is None else estimator, labels), anticipating, mdp)
     algorithm, stored = (
-        Composition(estimate, tuple(KINDS.items()), SelfTuning()),
+        Composition(estimate, tuple(kinds.items()), SelfTuning(), labels),
         {"estimator": estimate.estimator.name},
     )
     if not limits:

@@ -8,10 +8,11 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ArrayTree, Experts, Policies, Scalar, StateLaws
+from metacurl_jax.core.shapes import ArrayTree, Count, Counts, Experts, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
 from metacurl_jax.experts.tuning import Regrets, SelfTuning, Tuning
+from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.adaptive.kind import Kind, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES, absorb_size
 from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
@@ -25,13 +26,17 @@ _SETTLING = 4
 
 
 class Adaptive(NamedTuple):
-    """Each kind's memory by its name, the running sizes of the objectives, and the state laws of the mixture."""
+    """Each kind's memory by its name, the running sizes of the objectives, and the state laws of the mixture.
+
+    `context` is the coming episode's label, in a learner that takes labels.
+    """
 
     kinds: dict[str, ArrayTree]
     scales: Float[Array, " memories"]
     mixed_laws: StateLaws
     weights: Tuning
     estimator: ArrayTree
+    context: Count | None
 
 
 class Composition(Pooled[Adaptive]):
@@ -39,24 +44,26 @@ class Composition(Pooled[Adaptive]):
 
     kinds: tuple[tuple[str, Kind[Any]], ...] = static()
     aggregator: SelfTuning = static()
+    labels: int = static()
 
     def start(self, key: Array, first: Outlook) -> tuple[Table, Adaptive]:
         seen, dtype = self.estimate.init(key), first.mdp.initial.dtype
         memories = {name: kind.start(first, self.estimate.kernel(seen)) for name, kind in self.kinds}
         weights = self._first_weights(first.mdp)
         policy, mixed_laws = self._mix(first.mdp, memories, weights)
-        return policy, Adaptive(memories, jnp.zeros(len(MEMORIES), dtype), mixed_laws, weights, seen)
+        context = first.context if self.labels else None
+        return policy, Adaptive(memories, jnp.zeros(len(MEMORIES), dtype), mixed_laws, weights, seen, context)
 
     def step(self, old: Adaptive, episode: Episode) -> tuple[Table, Adaptive, Info]:
         mdp, objective, count = episode.mdp, episode.objective, (episode.number + 1).astype(old.scales.dtype)
 
-        # Learn of the noise, and of the size of the objective at the policy played.
-        seen = self.estimate.absorb(old.estimator, episode.counts)
-        kernel, mu = self.estimate.kernel(seen), single.joint(mdp, old.mixed_laws, episode.played)
+        # Learn the size of the objective at the policy played.
+        seen, labels = episode.seen, _labels(old, episode.upcoming.context)
+        hindsight, mu = self.estimate.kernel_in_hindsight(seen), single.joint(mdp, old.mixed_laws, episode.played)
         played = Point(episode.played, mu, *single.value_and_gradient(mdp, objective, mu))
         offers = self._offers(old.kinds)
         awake, scores = _awake(offers), [offer.pool.evaluate(mdp, objective) for offer in offers]
-        size, prohibitive = cost_scale(Problem(mdp, kernel, objective), played, _least_paid(offers, scores, played))
+        size, prohibitive = cost_scale(Problem(mdp, hindsight, objective), played, _least_paid(offers, scores, played))
         afresh = prohibitive & (count <= _SETTLING)
         scale = absorb_size(jnp.where(afresh, 0, old.scales), size, count)
 
@@ -65,7 +72,9 @@ class Composition(Pooled[Adaptive]):
         weights = self.aggregator.update(weights, regrets, awake, count, scale.resolution(played.value))
 
         # Let each kind learn, and mix what they offer next.
-        lesson, scored = Lesson(episode, count, kernel, scale), zip(self.kinds, scores, strict=True)
+        laws = self.estimate.noise(seen), self.estimate.noise(old.estimator)
+        lesson = Lesson(episode, count, self.estimate.kernel(seen), *laws, hindsight, mu, labels, scale)
+        scored = zip(self.kinds, scores, strict=True)
         learned = {name: kind.learn(old.kinds[name], own, lesson) for (name, kind), own in scored}
         memories = {name: result.memory for name, result in learned.items()}
         policy, mixed_laws = self._mix(episode.upcoming.mdp, memories, weights)
@@ -74,10 +83,16 @@ class Composition(Pooled[Adaptive]):
         bad = ~(jnp.stack(sound).all() & finite(jnp.where(awake, regrets.of_experts, 0), scale.means, weights))
         shares, ages = self.aggregator.shares(old.weights, awake), awake * (episode.number + 1)
         info = Info(played.value, shares, ages, jnp.concatenate(rates), bad)
-        return policy, Adaptive(memories, scale.means, mixed_laws, weights, seen), info
+        return policy, Adaptive(memories, scale.means, mixed_laws, weights, seen, labels and labels.coming), info
 
     def seen(self, memory: Adaptive) -> ArrayTree:
         return memory.estimator
+
+    def absorbed(self, memory: Adaptive, counts: Counts, context: Count) -> ArrayTree:
+        return self.estimate.absorb(memory.estimator, counts, _labels(memory, context))
+
+    def contexts(self) -> int:
+        return self.labels
 
     def experts(self, memory: Adaptive) -> Policies:
         return jnp.concatenate([offer.pool.policies() for offer in self._offers(memory.kinds)])
@@ -93,6 +108,10 @@ class Composition(Pooled[Adaptive]):
         offers = self._offers(memories)
         shares = self.aggregator.shares(weights, _awake(offers))
         return mix_pools(mdp, [offer.pool for offer in offers], shares, TRACE)
+
+
+def _labels(memory: Adaptive, coming: Count) -> Labels | None:
+    return None if memory.context is None else Labels(memory.context, coming)
 
 
 def _awake(offers: list[Offer]) -> Experts:

@@ -27,7 +27,9 @@ class Descents(Kind[Pool]):
     """From fast to slow. Each sets its rate against the scale over a memory of its own."""
 
     size = len(MEMORIES)
-    footprint = 2 * size  # Their gradients are held while they are scored.
+
+    def footprint(self) -> int:
+        return 2 * self.size  # Their gradients are held while they are scored.
 
     def start(self, first: Outlook, kernel: Kernel) -> Pool:
         return Pool.uniform(first.mdp, self.size).under(first.mdp, kernel)
@@ -36,7 +38,7 @@ class Descents(Kind[Pool]):
         return Offer(memory, jnp.ones(self.size, bool))
 
     def learn(self, memory: Pool, scores: Scores, lesson: Lesson) -> Learned[Pool]:
-        episode, count, kernel, (scales, taming) = lesson
+        episode, count, kernel, (scales, taming) = *lesson[:3], lesson.scale
         speeds, gradients = self._speeds(count), scores.gradients()
         rates = jnp.where(is_felt(scales), speeds / jnp.where(is_felt(scales), scales, 1), 0)
         pool = memory.towards(episode.played, speeds / _DRIFT)

@@ -3,10 +3,11 @@
 import dataclasses
 from typing import ClassVar, Generic, NamedTuple
 
-from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Scalar
+from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Noise, Scalar
+from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.adaptive.scale import Scale
 from metacurl_jax.learners.episode import Episode, Memory, Outlook
-from metacurl_jax.pool import Kernel, Pool, Scores
+from metacurl_jax.pool import Kernel, Pool, Scores, Table
 
 
 class Offer(NamedTuple):
@@ -22,13 +23,22 @@ class Lesson(NamedTuple):
     Attributes:
       episode: the one just played.
       episodes: how many have been played.
-      kernel: the shared estimate, with that episode absorbed.
+      kernel, noise: the shared estimate for the coming episode.
+      expected: the law that had been expected for the one just played.
+      hindsight: the estimate for that one, now that it has been seen.
+      played: the occupancy in it, under the law expected.
+      labels: of the two episodes, if the learner takes any.
       scale: of the objectives.
     """
 
     episode: Episode
     episodes: Scalar
     kernel: Kernel
+    noise: Noise
+    expected: Noise
+    hindsight: Kernel
+    played: Table
+    labels: Labels | None
     scale: Scale
 
 
@@ -42,12 +52,15 @@ class Learned(NamedTuple, Generic[Memory]):
 
 @dataclasses.dataclass(frozen=True)
 class Kind(Generic[Memory]):
-    """`size` experts that work alike. They share a `prior` weight, and need about as much memory as `footprint` do."""
+    """`size` experts that work alike. They share a `prior` weight."""
 
     size: ClassVar[int] = 1
-    footprint: ClassVar[int] = 1
 
     prior: float
+
+    def footprint(self) -> int:
+        """The memory that it needs, in experts."""
+        return 1
 
     def start(self, first: Outlook, kernel: Kernel) -> Memory:
         raise NotImplementedError

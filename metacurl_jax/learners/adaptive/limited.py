@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ArrayTree, Policies, Scalar, StateLaws
+from metacurl_jax.core.shapes import ArrayTree, Count, Counts, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite
 from metacurl_jax.learners.adaptive.composition import Adaptive, Composition
 from metacurl_jax.learners.adaptive.scale import MEMORIES
@@ -70,6 +70,7 @@ class WithinLimits(Pooled[Kept]):
         penalty = limits.lagrangian(Multipliers(prices, firm))
         upcoming = upcoming._replace(forecast=upcoming.forecast and upcoming.forecast + penalty)
         priced = episode._replace(played=old.proposed, objective=objective + penalty, upcoming=upcoming)
+        priced = priced._replace(stated=episode.stated + penalty)
         proposed, inner, info = self.inner.step(old.inner, priced)
         loss = single.value(mdp, objective, single.joint(mdp, old.laws, episode.played))
         info = info._replace(loss=loss, skipped=info.skipped | ~finite(info.loss, scale))
@@ -77,6 +78,12 @@ class WithinLimits(Pooled[Kept]):
 
     def seen(self, memory: Kept) -> ArrayTree:
         return memory.inner.estimator
+
+    def absorbed(self, memory: Kept, counts: Counts, context: Count) -> ArrayTree:
+        return self.inner.absorbed(memory.inner, counts, context)
+
+    def contexts(self) -> int:
+        return self.inner.contexts()
 
     def experts(self, memory: Kept) -> Policies:
         return self.inner.experts(memory.inner)

@@ -1,0 +1,149 @@
+"""An estimator of the law that is coming, not of the one that was: it knows regimes, cycles, labels and drift."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.shapes import Counts, Scalar
+from metacurl_jax.core.values import static
+from metacurl_jax.estimators import changepoints, shrinkage
+from metacurl_jax.estimators.base import Estimator, Method, Tracker
+from metacurl_jax.estimators.regimes import REGIMES, WAYS, Regimes
+from metacurl_jax.experts import Schedule
+from metacurl_jax.foresight.basics import Labels, Sketch, faded, product, ratio, sketch
+from metacurl_jax.foresight.seasons import Seasons
+from metacurl_jax.foresight.trends import Trends
+
+Law = Float[Array, "N E"]
+
+# The forecasters' weights before any evidence: change points, regimes, a trend of all steps together, one of each step,
+# the phase of a cycle, and the label. The first two recover at once from a change, and the others do not.
+_PRIOR = np.array([0.45, 0.4, 0.08, 0.01, 0.03, 0.03])
+_QUICK = np.arange(len(_PRIOR)) < 2
+# The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
+_SHARE, _UPSET = 0.005, 0.003
+# The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
+_LONGEST_STEP, _SPREAD_MEMORY = 8.0, 30.0
+_WIDTH = 16
+
+
+class Anticipation(NamedTuple):
+    """The memories of J forecasters, and what they say.
+
+    Attributes:
+      histories, ways: the counts that each season has for the coming episode, and log-weights of the ways to pool them.
+      laws: each forecaster's, for the coming episode.
+      evidence: their log-weights, less those of the prior.
+      spread: the typical gap in log-likelihood between the two that explain an episode best.
+      last, coming: the law of the episode just absorbed, and of the next.
+    """
+
+    changes: changepoints.AdaptiveState
+    regimes: Regimes
+    pooled: Trends
+    by_step: Trends
+    seasons: Seasons
+    histories: shrinkage.Histories
+    ways: Float[Array, "H C"]
+    laws: Float[Array, "J N E"]
+    evidence: Float[Array, " J"]
+    spread: Scalar
+    last: Law
+    coming: Law
+
+
+def anticipating() -> Estimator:
+    """The law of the *coming* episode. It has nothing to tune.
+
+    It weighs several forecasters by their likelihood: `adaptive()`; a memory of past laws, with the order and the
+    rhythm in which they come; trends; and the mean at each phase of a cycle whose length it finds.
+    """
+    return Estimator("anticipating", _Anticipating(0))
+
+
+def with_labels(estimator: Estimator, labels: int) -> Estimator:
+    """One that also learns from this many labels, if it can."""
+    return dataclasses.replace(estimator, build=_Anticipating(labels)) if estimator == anticipating() else estimator
+
+
+class _Anticipating(Method):
+    labels: int = static()
+
+    def __call__(self, mdp: MDP, schedule: Schedule | None) -> Tracker:
+        base, shape, dtype = changepoints.adaptive().bind(mdp), (mdp.horizon, mdp.num_outcomes), mdp.initial.dtype
+
+        def init(key: Array) -> Anticipation:
+            groupings, width = 1 + bool(self.labels), len(_sketched(jnp.zeros(shape, dtype)))
+            forecasters, uniform = len(_PRIOR) - 2 + groupings, jnp.full(shape, 1 / shape[1], dtype)
+            shapes = (groupings, *shape), (groupings, WAYS.size), (forecasters, *shape), (forecasters,), ()
+            return Anticipation(
+                base.init(key),
+                Regimes.blank(*shape, self.labels, dtype),
+                Trends.blank(1, shape[1], dtype),
+                Trends.blank(*shape, dtype),
+                Seasons.blank(shape[0] * shape[1], width, self.labels, dtype),
+                *(jnp.zeros(size, dtype) for size in shapes),
+                uniform,
+                uniform,
+            )
+
+        def absorb(old: Anticipation, counts: Counts, labels: Labels | None = None) -> Anticipation:
+            changes = base.absorb(old.changes, counts)
+            return _absorbed(old, changes, base.estimate(changes), counts, labels)
+
+        return Tracker(mdp, init, absorb, lambda state: state.coming, None, absorb, lambda state: state.last)
+
+
+def _absorbed(
+    old: Anticipation, changes: changepoints.AdaptiveState, base: Law, counts: Counts, labels: Labels | None
+) -> Anticipation:
+    count = (old.seasons.periods.count + 1).astype(counts.dtype)
+    fresh, histories = shrinkage.fresh_log_likelihoods(counts).max(), jnp.concatenate([old.regimes.counts, old.histories])
+    of_regimes, of_seasons = jnp.split(shrinkage.log_likelihoods(histories, counts, WAYS), [REGIMES])
+    regimes, chances = old.regimes.after(counts, of_regimes, fresh, labels)
+    pooled, by_step = old.pooled.after(counts.sum(0, keepdims=True), count), old.by_step.after(counts, count)
+    seasons = old.seasons.after(counts.ravel(), _sketched(counts), labels, 1e-6)
+
+    shared = [product(own.shared(own.coming, 1e-6), own.means.vectors) for own in seasons.groupings(labels)]
+    seasonal, ways = jnp.stack(shared).reshape(-1, *counts.shape), shrinkage.reweighed(old.ways, of_seasons)
+    by_history = shrinkage.laws(jnp.concatenate([regimes.counts, seasonal]), jnp.concatenate([regimes.ways, ways]), WAYS)
+    was, will_be = jnp.tensordot(chances, by_history[:REGIMES], 1, precision="highest")
+    regimes = regimes._replace(law=was)
+    mean = base.mean(0, keepdims=True)
+    tilted = base * pooled.laws(mean) / mean
+    simple = jnp.stack([base, will_be, tilted / tilted.sum(1, keepdims=True), by_step.laws(base)])
+    laws = jnp.concatenate([simple, by_history[REGIMES:]])
+
+    weights, evidence, spread = _weighed(old, counts, fresh, count)
+    hindsight = jnp.concatenate([jnp.stack([base, was]), jnp.where(count > 1, old.laws[2:], base[None])])
+    last, coming = ((weights[:, None, None] * own).sum(0) for own in (hindsight, laws))
+    return Anticipation(changes, regimes, pooled, by_step, seasons, seasonal, ways, laws, evidence, spread, last, coming)
+
+
+def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> tuple[Array, Array, Scalar]:
+    """The forecasters' weights, the same as `evidence`, and the new `spread`."""
+    prior = (_PRIOR[: len(old.laws)] / _PRIOR[: len(old.laws)].sum()).astype(counts.dtype)
+    before = jax.nn.log_softmax(np.log(prior) + old.evidence)
+    fits = product(jnp.log(jnp.where(count > 1, old.laws, 1)).reshape(len(prior), -1), counts.ravel())
+    gaps = fits.max() - fits
+    spread = faded(old.spread, jnp.minimum(product(jnp.exp(before), gaps), 1 + 3 * old.spread), count, _SPREAD_MEMORY)
+    weights = jax.nn.softmax(before - _LONGEST_STEP * jnp.tanh(gaps / (1 + spread) / _LONGEST_STEP))
+
+    # A change that none foresaw leaves the slow ones wrong for a while, before their errors can show it.
+    upset = jax.nn.sigmoid(np.log(_UPSET).item() + fresh - jax.nn.logsumexp(before + fits))
+    quick = _QUICK[: len(prior)] * ((1 - _SHARE) * weights + _SHARE * prior)
+    weights = (1 - upset) * ((1 - _SHARE) * weights + _SHARE * prior) + upset * quick / quick.sum()
+    return weights, jnp.log(weights / prior + 1e-6), spread
+
+
+def _sketched(counts: Counts) -> Sketch:
+    """The frequencies, and beside them their sum over the steps, in which a change of all steps stands out."""
+    totals = counts.sum(1, keepdims=True)
+    frequencies = ratio(counts, totals)
+    return jnp.append(sketch(frequencies.ravel(), _WIDTH), sketch(frequencies.sum(0), _WIDTH))

@@ -1,0 +1,77 @@
+"""The length of a cycle in a noisy series: the lag whose multiples are more alike than the lags around them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.foresight.basics import Sketch, faded, product, ratio
+
+LONGEST = 32
+"""The longest period that is looked for."""
+
+_PERIODS, _LAGS = np.arange(2, LONGEST + 1)[:, None], np.arange(1, 2 * LONGEST + 1)[None]
+_MULTIPLES = _LAGS % _PERIODS == 0
+# The lags within half a period of a multiple. Under a drift they are as far from today as the multiples are.
+_AROUND = (2 * _LAGS >= _PERIODS) & (2 * _LAGS <= 2 * (_LAGS.size // _PERIODS) * _PERIODS + _PERIODS)
+_DIVIDES = _PERIODS % _PERIODS.T == 0
+# The episodes over which the evidence is averaged: briefly for a clear cycle, which may change, and long for a faint one.
+_MEMORIES = np.array([20.0, 300.0])
+# The standard errors by which a cycle must stand out to be taken up, and to be kept.
+_SIGNIFICANT, _LOYAL = 3.5, 1.5
+# A divisor of the best period replaces it if it leaves no more than this unexplained beside it.
+_AS_GOOD = 0.03
+
+
+class Periods(NamedTuple):
+    """The last L sketches from the newest back, and over each of two memories the evidence for each of P periods.
+
+    Attributes:
+      size: the typical squared distance between two sketches.
+      moments: the means of a period's gain, of its square, and of what the period leaves unexplained.
+      period: the one found, or 0.
+    """
+
+    recent: Float[Array, "L S"]
+    count: Count
+    size: Scalar
+    moments: Float[Array, "3 2 P"]
+    period: Count
+
+    @classmethod
+    def blank(cls, width: int, dtype: Any) -> "Periods":
+        zero, moments = jnp.zeros((), jnp.int32), jnp.zeros((3, len(_MEMORIES), len(_PERIODS)), dtype)
+        return cls(jnp.zeros((_LAGS.size, width), dtype), zero, zero.astype(dtype), moments, zero)
+
+    def after(self, sketch: Sketch, floor: Scalar | float) -> "Periods":
+        """With one more sketch. A squared distance below `floor` is rounding."""
+        sketch, floor = lax.stop_gradient((sketch, floor))  # A period is a whole number.
+        dtype, seen = sketch.dtype, _LAGS[0] <= self.count
+        distances = jnp.where(seen, ((self.recent - sketch[None]) ** 2).sum(1), 0)
+        lags = np.concatenate([_MULTIPLES, _AROUND]).astype(dtype)
+        alike, around = ratio(product(lags, distances), product(lags, seen.astype(dtype))).reshape(2, -1)
+        today = distances.sum() / jnp.clip(self.count, 1, _LAGS.size).astype(dtype)
+        size = faded(self.size, today, self.count.astype(dtype), _MEMORIES[0].item())
+
+        # An episode far from all others counts no more than twice an ordinary one.
+        gain, rest = ratio(jnp.stack([around - alike, alike]), (size + today) / 2 + floor)
+        counts, memories = (self.count + 1 - _PERIODS.T).astype(dtype), _MEMORIES[:, None].astype(dtype)
+        values = jnp.where(counts > 0, jnp.stack([gain, gain**2, rest]), 0)
+        moments = faded(self.moments, values[:, None], counts[None], memories[None])
+        period = _chosen(moments, jnp.clip(counts, 1, 2 * memories), self.period)
+        return Periods(jnp.concatenate([sketch[None], self.recent[:-1]]), self.count + 1, size, moments, period)
+
+
+def _chosen(moments: Float[Array, "3 2 P"], counts: Float[Array, "2 P"], held: Count) -> Count:
+    gain, square, rest = moments
+    # A few equal gains are no proof, so the variance starts from that of a series with no cycle.
+    error = jnp.sqrt((jnp.maximum(square - gain**2, 0) + 0.25 / counts) / counts)
+    is_held = _PERIODS.T == held
+    scores = jnp.where(is_held, gain - _LOYAL * error, gain - _SIGNIFICANT * error)
+    # The short memory decides only where it is sure of more than the long one.
+    memory, best = jnp.divmod(jnp.argmax(scores), len(_PERIODS))
+    fitting = jnp.asarray(_DIVIDES)[best] & (scores[memory] > 0) & (rest[memory] <= rest[memory, best] + _AS_GOOD)
+    return jnp.where(scores.max() > 0, jnp.argmax(fitting) + _PERIODS.min(), 0).astype(jnp.int32)

@@ -1,0 +1,77 @@
+"""The expert that forecasts the objective itself, and plans on that.
+
+A state of fixed shape cannot hold objectives, whose form is not known at the start. It holds their gradients at one
+occupancy, as a series. The objective expected is the last one, plus the linear cost by which that series is predicted
+to move. This is exact if objectives differ by a linear term, as prices and the targets of `tracking` and `kl` do.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from metacurl_jax.core.trees import finite, select
+from metacurl_jax.foresight.basics import faded
+from metacurl_jax.foresight.periods import LONGEST
+from metacurl_jax.foresight.series import MEANS, Series
+from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
+from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, replanned
+from metacurl_jax.learners.episode import Outlook
+from metacurl_jax.objectives.outcomes import averaged
+from metacurl_jax.pool import Kernel, Scores, Table, single
+
+# The reference is the mean of the occupancies played, over this many episodes.
+_REFERENCE_MEMORY = 100.0
+
+
+class Expectation(NamedTuple):
+    """`gradient` is that of the last objective at the occupancy `reference`, which is all 0 before there is one."""
+
+    planner: Planner
+    reference: Table
+    gradient: Table
+    series: Series
+
+
+@dataclasses.dataclass(frozen=True)
+class OnExpectation(Kind[Expectation]):
+    """It serves an objective that is noisy, drifts, or differs by label or, with `phases`, round a cycle."""
+
+    labels: int = 0
+    phases: bool = True
+
+    def footprint(self) -> int:
+        return 3 + MEANS + self.labels + self.phases * LONGEST
+
+    def start(self, first: Outlook, kernel: Kernel) -> Expectation:
+        planner, size = self._plain.start(first, kernel), math.prod(first.mdp.shape)
+        nothing = 0 * planner.plan.policy
+        return Expectation(planner, nothing, nothing, Series.blank(size, self.labels, nothing.dtype, self.phases))
+
+    def offer(self, memory: Expectation) -> Offer:
+        return self._plain.offer(memory.planner)
+
+    def learn(self, memory: Expectation, scores: Scores, lesson: Lesson) -> Learned[Expectation]:
+        mdp, upcoming, objective = lesson.episode.mdp, lesson.episode.upcoming.mdp, self._plain.expected(lesson)
+        begun, count = memory.reference.sum() > 0, memory.series.count() + 1
+
+        # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
+        before = select(begun, memory.reference, lesson.played)
+        as_expected = averaged(lesson.episode.stated, mdp, lesson.expected)
+        change = single.value_and_gradient(mdp, as_expected, before)[1] - memory.gradient
+        change -= (before * change).by_step()  # A step's constant changes no decision.
+        reference = faded(before, lesson.played, count.astype(before.dtype), _REFERENCE_MEMORY)
+        gradient = single.value_and_gradient(mdp, objective, reference)[1]
+
+        # An outlier would cost every mean its digits. And an objective may have no gradient away from the plans.
+        usable = (lesson.scale.taming >= 1) & finite(gradient) & (finite(change) | ~begun)
+        change = jnp.where(usable & begun, change.array().ravel(), 0)
+        series, coming = memory.series.after(change, lesson.labels, lesson.scale.resolution(jnp.zeros_like(change[0])))
+        anchored = select(usable, (reference, gradient), (memory.reference, memory.gradient))
+        planner, sound = replanned(memory.planner, upcoming, lesson.kernel, objective, Table.of(coming.reshape(mdp.shape)))
+        return Learned(Expectation(planner, *anchored, series), jnp.zeros(1, lesson.episodes.dtype), sound)
+
+    @property
+    def _plain(self) -> OnLastObjective:
+        return OnLastObjective(self.prior)
