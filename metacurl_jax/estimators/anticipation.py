@@ -1,6 +1,7 @@
 """An estimator of the law that is coming, not of the one that was: it knows regimes, cycles, labels and drift."""
 
 import dataclasses
+import operator
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Counts, Scalar
 from metacurl_jax.core.values import static
 from metacurl_jax.estimators import changepoints, shrinkage
-from metacurl_jax.estimators.base import Estimator, Method, Tracker
+from metacurl_jax.estimators.base import Alternatives, Estimator, Method, Tracker
 from metacurl_jax.estimators.regimes import REGIMES, WAYS, Regimes
 from metacurl_jax.experts import Schedule
 from metacurl_jax.foresight.basics import Labels, Sketch, faded, product, ratio, sketch
@@ -54,6 +55,7 @@ class Anticipation(NamedTuple):
     laws: Float[Array, "J N E"]
     evidence: Float[Array, " J"]
     spread: Scalar
+    others: Alternatives
     last: Law
     coming: Law
 
@@ -89,6 +91,7 @@ class _Anticipating(Method):
                 Trends.blank(*shape, dtype),
                 Seasons.blank(shape[0] * shape[1], width, self.labels, dtype),
                 *(jnp.zeros(size, dtype) for size in shapes),
+                Alternatives(jnp.zeros((REGIMES, *shape), dtype), jnp.zeros(REGIMES, dtype)),
                 uniform,
                 uniform,
             )
@@ -97,7 +100,8 @@ class _Anticipating(Method):
             changes = base.absorb(old.changes, counts)
             return _absorbed(old, changes, base.estimate(changes), counts, labels)
 
-        return Tracker(mdp, init, absorb, lambda state: state.coming, None, absorb, lambda state: state.last)
+        coming, last, others = map(operator.attrgetter, ("coming", "last", "others"))
+        return Tracker(mdp, init, absorb, coming, _absorb_labelled=absorb, _hindsight=last, _alternatives=others)
 
 
 def _absorbed(
@@ -106,16 +110,18 @@ def _absorbed(
     count = (old.seasons.periods.count + 1).astype(counts.dtype)
     fresh, histories = shrinkage.fresh_log_likelihoods(counts).max(), jnp.concatenate([old.regimes.counts, old.histories])
     of_regimes, of_seasons = jnp.split(shrinkage.log_likelihoods(histories, counts, WAYS), [REGIMES])
-    regimes, chances = old.regimes.after(counts, of_regimes, fresh, labels)
-    pooled, by_step = old.pooled.after(counts.sum(0, keepdims=True), count), old.by_step.after(counts, count)
+    regimes, now = old.regimes.after(counts, of_regimes, fresh, labels)
+    mean = base.mean(0, keepdims=True)
+    pooled, by_step = old.pooled.after(counts.sum(0, keepdims=True), mean), old.by_step.after(counts, base)
     seasons = old.seasons.after(counts.ravel(), _sketched(counts), labels, 1e-6)
 
     shared = [product(own.shared(own.coming, 1e-6), own.means.vectors) for own in seasons.groupings(labels)]
     seasonal, ways = jnp.stack(shared).reshape(-1, *counts.shape), shrinkage.reweighed(old.ways, of_seasons)
     by_history = shrinkage.laws(jnp.concatenate([regimes.counts, seasonal]), jnp.concatenate([regimes.ways, ways]), WAYS)
-    was, will_be = jnp.tensordot(chances, by_history[:REGIMES], 1, precision="highest")
+    # One law will hold, not their mean. So the likeliest all but stands alone, and the rest are alternatives.
+    likeliest = ratio(regimes.chances**3, (regimes.chances**3).sum())
+    was, will_be = jnp.tensordot(jnp.stack([now, likeliest]), by_history[:REGIMES], 1, precision="highest")
     regimes = regimes._replace(law=was)
-    mean = base.mean(0, keepdims=True)
     tilted = base * pooled.laws(mean) / mean
     simple = jnp.stack([base, will_be, tilted / tilted.sum(1, keepdims=True), by_step.laws(base)])
     laws = jnp.concatenate([simple, by_history[REGIMES:]])
@@ -123,7 +129,9 @@ def _absorbed(
     weights, evidence, spread = _weighed(old, counts, fresh, count)
     hindsight = jnp.concatenate([jnp.stack([base, was]), jnp.where(count > 1, old.laws[2:], base[None])])
     last, coming = ((weights[:, None, None] * own).sum(0) for own in (hindsight, laws))
-    return Anticipation(changes, regimes, pooled, by_step, seasons, seasonal, ways, laws, evidence, spread, last, coming)
+    others = Alternatives(by_history[:REGIMES], regimes.chances * (1 - likeliest) * weights[:2].sum())
+    memories = changes, regimes, pooled, by_step, seasons, seasonal, ways
+    return Anticipation(*memories, laws, evidence, spread, others, last, coming)
 
 
 def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> tuple[Array, Array, Scalar]:

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from metacurl_jax.core.foreign import Foreign
 from metacurl_jax.core.inputs import as_counts, checked_observed
@@ -15,6 +16,13 @@ from metacurl_jax.core.values import Value, content_of, static
 from metacurl_jax.experts import Schedule
 from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.pool import Kernel, kernel_of
+
+
+class Alternatives(NamedTuple):
+    """The laws that may hold in the coming episode in place of the one expected."""
+
+    laws: Float[Array, "R N E"]
+    chances: Float[Array, " R"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +43,7 @@ class Tracker:
     _shortcut: Callable[[Any], Kernel] | None = None
     _absorb_labelled: Callable[[Any, Counts, Labels | None], Any] | None = None
     _hindsight: Callable[[Any], Noise] | None = None
+    _alternatives: Callable[[Any], Alternatives] | None = None
 
     def update(self, state: Any, observed: Any) -> Any:
         """Absorb one episode's indices `[N]` or counts `[N,E]`. Under `jit`, an invalid episode counts nothing."""
@@ -129,6 +138,10 @@ class Estimate(Value):
     def hindsight(self, state: ArrayTree) -> Noise:
         """The law of the episode last absorbed. Most estimators make no difference between the two."""
         return (self._tracker._hindsight or self._tracker.estimate)(state)
+
+    def alternatives(self, state: ArrayTree) -> Alternatives | None:
+        known = self._tracker._alternatives
+        return None if known is None else known(state)
 
     def kernel(self, state: ArrayTree) -> Kernel:
         if (shortcut := self._tracker._shortcut) is not None:

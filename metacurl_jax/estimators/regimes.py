@@ -60,8 +60,8 @@ class Regimes(NamedTuple):
 
     def after(
         self, counts: Counts, likelihoods: Float[Array, "R C"], fresh: Scalar, labels: Labels | None
-    ) -> tuple["Regimes", Float[Array, "2 R"]]:
-        """With one more episode; and the chance of each regime in that episode, and in the next.
+    ) -> tuple["Regimes", Float[Array, " R"]]:
+        """With one more episode; and the chance of each regime in that episode.
 
         `likelihoods` are those of `counts` under each regime and way, and `fresh` under a law never seen.
         """
@@ -98,7 +98,7 @@ class Regimes(NamedTuple):
             jnp.where(suspected & ~founded, odds, 0),
             calendar,
         )
-        return new, jnp.stack([now, chances])
+        return new, now
 
     def _tilted(self) -> Float[Array, "tilts N E"]:
         """The last law, times how much more often each outcome came among the suspects than that law expects."""

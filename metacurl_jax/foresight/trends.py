@@ -1,7 +1,8 @@
 """The next frequencies of E outcomes at M steps, if they drift.
 
-F filters follow each frequency, some with a level alone and some with a slope too (Holt's method). Each outcome weighs
-them by its own errors, so one that stands still is averaged for long while another is extrapolated.
+F Kalman filters follow each frequency: one takes it to stand still, and the others give it a slope that changes slowly
+or fast. Each outcome weighs them by its own likelihood. The weight that flows to a filter brings the common estimate
+with it (the method of interacting models), so a slow filter is soon right again after a turn.
 """
 
 from typing import Any, NamedTuple
@@ -12,60 +13,87 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Scalar
-from metacurl_jax.foresight.basics import faded, ratio
+from metacurl_jax.foresight.basics import ratio
 
-# The filters' memories in episodes. The first has the longest, and no slope.
-_LEVELS, _SLOPES = (300.0, 40.0, 8.0), (1.5, 4.0, 10.0, 25.0)
-_MEMORIES, _HAS_SLOPE = np.array(_LEVELS + _SLOPES), np.arange(len(_LEVELS + _SLOPES)) >= len(_LEVELS)
-# The weight that is spread evenly in each episode, so that a filter can come back.
-_SHARE = 0.005
-_ERROR_MEMORY = 30.0
-# The most that one episode moves a log-weight.
-_LONGEST_STEP = 4.0
+# For each filter, the variance by which its slope changes in an episode.
+_BENDS = np.array([0.0, 1e-9, 3e-7, 4e-6])
+# The weight that flows to each filter in an episode.
+_SHARE = 5e-4
 # No frequency is extrapolated below this share of a cautious estimate. A rare outcome's slope is mostly noise.
 _FLOOR = 0.4
 
+ByFilter = Float[Array, "F M E"]
+
+
+class Belief(NamedTuple):
+    """A Gaussian over each frequency and its slope."""
+
+    level: ByFilter
+    slope: ByFilter
+    level_variance: ByFilter
+    covariance: ByFilter
+    slope_variance: ByFilter
+
+    def corrected(self, miss: ByFilter, precision: ByFilter) -> "Belief":
+        """`precision` is one over the variance of `miss`; 0 where nothing was seen."""
+        level, slope, own, both, of_slope = self
+        gain, slope_gain = own * precision, both * precision
+        variances = own * (1 - gain), both * (1 - gain), of_slope - slope_gain * both
+        return Belief(level + gain * miss, slope + slope_gain * miss, *variances)
+
+    def spread_about(self, centre: "Belief") -> "Belief":
+        """With second moments about the means of `centre` in place of its variances. Those can be averaged."""
+        up, steeper = self.level - centre.level, self.slope - centre.slope
+        return Belief(up, steeper, self[2] + up**2, self[3] + up * steeper, self[4] + steeper**2)
+
+    def mixed(self, weights: ByFilter, inflow: ByFilter) -> "Belief":
+        """Each filter's belief, with its share `inflow` of the one that all hold together."""
+        moments = self.spread_about(Belief(*(part[:1] for part in self)))
+        up, steeper, *squares = (part + inflow * ((weights * part).sum(0, keepdims=True) - part) for part in moments)
+        variances = squares[0] - up**2, squares[1] - up * steeper, squares[2] - steeper**2
+        return Belief(self.level[:1] + up, self.slope[:1] + steeper, *variances)
+
+    def advanced(self) -> "Belief":
+        bends = jnp.asarray(_BENDS, self.level.dtype)[:, None, None]
+        slope, both, of_slope = (jnp.where(bends > 0, part, 0) for part in (self.slope, *self[3:]))
+        return Belief(self.level + slope, slope, self[2] + 2 * both + of_slope, both + of_slope, of_slope + bends)
+
 
 class Trends(NamedTuple):
-    """`errors` holds each outcome's mean squared error, and `evidence` the filters' log-weights."""
+    """The filters' beliefs about the coming episode, and their log-weights."""
 
-    levels: Float[Array, "F M E"]
-    slopes: Float[Array, "F M E"]
+    belief: Belief
     evidence: Float[Array, "F E"]
-    errors: Float[Array, " E"]
-    counts: Float[Array, " M"]
 
     @classmethod
     def blank(cls, steps: int, outcomes: int, dtype: Any) -> "Trends":
-        filters = len(_MEMORIES), steps, outcomes
-        return cls(*(jnp.zeros(shape, dtype) for shape in (filters, filters, filters[::2], (outcomes,), (steps,))))
+        zeros = jnp.zeros((len(_BENDS), steps, outcomes), dtype)
+        return cls(Belief(*[zeros] * len(Belief._fields)), zeros[:, 0])
 
-    def after(self, observed: Float[Array, "M E"], count: Scalar) -> "Trends":
-        """With the `count`-th episode's counts. A step with none goes on as predicted."""
-        dtype, totals = observed.dtype, observed.sum(1, keepdims=True)
-        seen = totals > 0
-        counts = self.counts + seen[:, 0]
-        misses = jnp.where(seen[None], ratio(observed, totals)[None] - self.levels, 0)
+    def after(self, observed: Float[Array, "M E"], cautious: Float[Array, "M E"]) -> "Trends":
+        """With an episode's counts, whose noise is taken to be that of draws from `cautious`."""
+        totals, even = observed.sum(1, keepdims=True)[None], 1 / observed.shape[1]
+        begun = self.belief.slope_variance[-1, 0, 0] > 0
+        belief = self.belief._replace(
+            level=jnp.where(begun, self.belief.level, even),
+            level_variance=jnp.where(begun, self.belief.level_variance, even / 2),
+        )
+        # As if the outcome had come at least a third of a time: a Gaussian has no room for a rare one that does come.
+        noise = (cautious * (1 - cautious))[None] + 0.3 / (1 + totals)
+        scaled = totals * belief.level_variance + noise
+        miss, precision = ratio(observed[None], totals) - belief.level, totals / scaled
+        fits = -(precision * miss**2 + jnp.log(scaled / noise)).sum(1) / 2
+        weights = jax.nn.softmax(self.evidence + fits, 0)
+        shared = (1 - len(weights) * _SHARE) * weights + _SHARE
+        belief = belief.corrected(miss, precision).mixed(weights[:, None], _SHARE / shared[:, None])
+        return Trends(belief.advanced(), jnp.log(shared))
 
-        squares, weights = (misses**2).sum(1), jax.nn.softmax(self.evidence, 0)
-        errors = faded(self.errors, (weights * squares).sum(0) / len(observed), count - 1, _ERROR_MEMORY)
-        steps = ratio(squares - squares.min(0, keepdims=True), 2 * errors[None])
-        weights = jax.nn.softmax(self.evidence - jnp.minimum(steps, _LONGEST_STEP), 0)
-
-        # At first the gains are those of a least-squares fit to all that has been seen.
-        number, kept = jnp.maximum(counts, 1)[None, :, None], (1 - 1 / _MEMORIES).astype(dtype)[:, None, None]
-        has_slope, pairs = _HAS_SLOPE[:, None, None], number * (number + 1)
-        level_gain = jnp.where(has_slope, jnp.maximum(1 - kept**2, (4 * number - 2) / pairs), jnp.maximum(1 - kept, 1 / number))
-        slopes = self.slopes + jnp.where(has_slope & (number > 1), jnp.maximum((1 - kept) ** 2, 6 / pairs), 0) * misses
-        evidence = jnp.log((1 - _SHARE) * weights + _SHARE / len(weights))
-        return Trends(self.levels + level_gain * misses + slopes, slopes, evidence, errors, counts)
-
-    def laws(self, fallback: Float[Array, "M E"]) -> Float[Array, "M E"]:
-        """Those expected next, with a little of `fallback` so that none is 0."""
-        weights = jax.nn.softmax(self.evidence, 0)
-        mean = (weights[:, None] * self.levels).sum(0)
+    def laws(self, cautious: Float[Array, "M E"]) -> Float[Array, "M E"]:
+        """Those expected next."""
+        weights, belief = jax.nn.softmax(self.evidence, 0)[:, None], self.belief
+        mean = (weights * belief.level).sum(0)
         # What the outcomes' separate forecasts miss of 1 goes to those that are least sure.
-        doubt = self.errors * (weights * ((1 + 2 * _HAS_SLOPE) / _MEMORIES).astype(mean.dtype)[:, None]).sum(0)
-        laws = jnp.maximum(mean + (1 - mean.sum(1, keepdims=True)) * ratio(doubt, doubt.sum())[None], _FLOOR * fallback)
+        doubt = (weights * (belief.level_variance + (belief.level - mean[None]) ** 2)).sum(0)
+        missing = (1 - mean.sum(1, keepdims=True)) * ratio(doubt, doubt.sum(1, keepdims=True))
+        laws = jnp.maximum(mean + missing, _FLOOR * cautious)
         return laws / laws.sum(1, keepdims=True)

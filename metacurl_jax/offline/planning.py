@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Flag, Scalar
-from metacurl_jax.core.trees import select
+from metacurl_jax.core.skipping import only_if
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -23,7 +22,7 @@ _ROUNDINGS = 4
 # Times all that a good policy pays in an episode. Were such a cost to set the scale, the rest could not be learned.
 _PROHIBITIVE = 100
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
-_SMOOTHING = 1e-6
+_SMOOTHING = 1e-4
 # The next rate aims at twice the best step. Aiming at the best step itself makes the iteration chaotic.
 _OVERSHOOT = 2.0
 # One chord says little of the next, so a rate changes by at most this factor.
@@ -31,7 +30,7 @@ _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
 # As shares of the scale: progress too small to steer the rate by, and too small for another round.
-_SLACK, _STALLED = 1.5e-3, 1e-3
+_SLACK, _STALLED = 1e-3, 2e-5
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.
@@ -115,12 +114,11 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, allowed: 
         # By the mean of the slopes at both ends. A difference of values would be blurred by a large constant.
         gain = ((old.point.cost + point.cost) * (old.point.mu - point.mu)).sum() / (2 * scale)
         going = (gain > _STALLED) & (old.rounds + 1 < (rounds if allowed is None else allowed))
-        new = _Progress(point, rate, old.gain + gain, old.rounds + 1, going)
-        return new if rounds == 1 else select(_in_this_run(old.going), new, old)
+        return _Progress(point, rate, old.gain + gain, old.rounds + 1, going)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
     (point, rate, gain, taken, _), _ = lax.scan(
-        lambda old, _: (lax.cond(_in_any_run(old.going), one_round, lambda done: done, old), None),
+        lambda old, _: (one_round(old) if rounds == 1 else only_if(old.going, one_round, old), None),
         _Progress(start, rate, jnp.zeros_like(rate), jnp.zeros((), jnp.int32), jnp.ones((), bool)),
         length=rounds,
     )
@@ -134,21 +132,3 @@ class _Progress(NamedTuple):
     gain: Scalar
     rounds: Count
     going: Flag
-
-
-@custom_vmap
-def _in_any_run(flag: Array) -> Array:
-    """`flag`, or under `vmap` whether it holds anywhere in the batch: `cond` can skip work only for all at once."""
-    return flag
-
-
-_in_any_run.def_vmap(lambda size, batched, flags: (_in_any_run(flags.any()), False))
-
-
-@custom_vmap
-def _in_this_run(flag: Array) -> Array:
-    """`flag`, where `_in_any_run(flag)` holds. With no `vmap` that is true, so a choice by it costs nothing."""
-    return jnp.ones_like(flag)
-
-
-_in_this_run.def_vmap(lambda size, batched, flags: (flags, batched[0]))

@@ -72,7 +72,7 @@ class Composition(Pooled[Adaptive]):
         weights = self.aggregator.update(weights, regrets, awake, count, scale.resolution(played.value))
 
         # Let each kind learn, and mix what they offer next.
-        laws = self.estimate.noise(seen), self.estimate.noise(old.estimator)
+        laws = self.estimate.noise(seen), self.estimate.alternatives(seen), self.estimate.noise(old.estimator)
         lesson = Lesson(episode, count, self.estimate.kernel(seen), *laws, hindsight, mu, labels, scale)
         scored = zip(self.kinds, scores, strict=True)
         learned = {name: kind.learn(old.kinds[name], own, lesson) for (name, kind), own in scored}

@@ -38,7 +38,7 @@ class Descents(Kind[Pool]):
         return Offer(memory, jnp.ones(self.size, bool))
 
     def learn(self, memory: Pool, scores: Scores, lesson: Lesson) -> Learned[Pool]:
-        episode, count, kernel, (scales, taming) = *lesson[:3], lesson.scale
+        episode, count, kernel, (scales, taming) = lesson.episode, lesson.episodes, lesson.kernel, lesson.scale
         speeds, gradients = self._speeds(count), scores.gradients()
         rates = jnp.where(is_felt(scales), speeds / jnp.where(is_felt(scales), scales, 1), 0)
         pool = memory.towards(episode.played, speeds / _DRIFT)

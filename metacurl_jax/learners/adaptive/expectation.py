@@ -15,10 +15,12 @@ from metacurl_jax.core.trees import finite, select
 from metacurl_jax.foresight.basics import faded
 from metacurl_jax.foresight.periods import LONGEST
 from metacurl_jax.foresight.series import MEANS, Series
+from metacurl_jax.learners.adaptive.hedge import hedged
 from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, replanned
 from metacurl_jax.learners.episode import Outlook
 from metacurl_jax.objectives.outcomes import averaged
+from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Kernel, Scores, Table, single
 
 # The reference is the mean of the occupancies played, over this many episodes.
@@ -32,6 +34,7 @@ class Expectation(NamedTuple):
     reference: Table
     gradient: Table
     series: Series
+    hedge: Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +50,7 @@ class OnExpectation(Kind[Expectation]):
     def start(self, first: Outlook, kernel: Kernel) -> Expectation:
         planner, size = self._plain.start(first, kernel), math.prod(first.mdp.shape)
         nothing = 0 * planner.plan.policy
-        return Expectation(planner, nothing, nothing, Series.blank(size, self.labels, nothing.dtype, self.phases))
+        return Expectation(planner, nothing, nothing, Series.blank(size, self.labels, nothing.dtype, self.phases), nothing)
 
     def offer(self, memory: Expectation) -> Offer:
         return self._plain.offer(memory.planner)
@@ -69,8 +72,14 @@ class OnExpectation(Kind[Expectation]):
         change = jnp.where(usable & begun, change.array().ravel(), 0)
         series, coming = memory.series.after(change, lesson.labels, lesson.scale.resolution(jnp.zeros_like(change[0])))
         anchored = select(usable, (reference, gradient), (memory.reference, memory.gradient))
-        planner, sound = replanned(memory.planner, upcoming, lesson.kernel, objective, Table.of(coming.reshape(mdp.shape)))
-        return Learned(Expectation(planner, *anchored, series), jnp.zeros(1, lesson.episodes.dtype), sound)
+
+        tilt, hedge = Table.of(coming.reshape(mdp.shape)), memory.hedge
+        if lesson.others is not None:
+            problem = Problem(upcoming, lesson.kernel, objective, tilt=tilt)
+            hedge = hedged(hedge, problem, memory.planner.plan.policy, lesson.others)
+            hedge = select(usable & finite(hedge), hedge, memory.hedge)
+        planner, sound = replanned(memory.planner, upcoming, lesson.kernel, objective, tilt + hedge)
+        return Learned(Expectation(planner, *anchored, series, hedge), jnp.zeros(1, lesson.episodes.dtype), sound)
 
     @property
     def _plain(self) -> OnLastObjective:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar, Generic, NamedTuple
 
 from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Noise, Scalar
+from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.adaptive.scale import Scale
 from metacurl_jax.learners.episode import Episode, Memory, Outlook
@@ -24,6 +25,7 @@ class Lesson(NamedTuple):
       episode: the one just played.
       episodes: how many have been played.
       kernel, noise: the shared estimate for the coming episode.
+      others: the laws that may hold in its place, if the estimator knows of any.
       expected: the law that had been expected for the one just played.
       hindsight: the estimate for that one, now that it has been seen.
       played: the occupancy in it, under the law expected.
@@ -35,6 +37,7 @@ class Lesson(NamedTuple):
     episodes: Scalar
     kernel: Kernel
     noise: Noise
+    others: Alternatives | None
     expected: Noise
     hindsight: Kernel
     played: Table
