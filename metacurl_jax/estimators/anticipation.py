@@ -25,10 +25,10 @@ Law = Float[Array, "N E"]
 
 # The forecasters' weights before any evidence: change points, regimes, a trend of all steps together, one of each step,
 # the phase of a cycle, and the label. The first two recover at once from a change, and the others do not.
-_PRIOR = np.array([0.45, 0.4, 0.08, 0.01, 0.03, 0.03])
+_PRIOR = np.array([0.25, 0.25, 0.43, 0.01, 0.03, 0.03])
 _QUICK = np.arange(len(_PRIOR)) < 2
 # The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
-_SHARE, _UPSET = 0.005, 0.003
+_SHARE, _UPSET = 0.003, 0.003
 # The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
 _LONGEST_STEP, _SPREAD_MEMORY = 8.0, 30.0
 _WIDTH = 16

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,11 +29,13 @@ _LONGEST_STEP = 2
 # as 1/t, so their total cost is logarithmic. The rules get more, since which one is best changes with the regime.
 _INNER_SHARE, _OUTER_SHARE, _SHARE_DELAY = 0.05, 0.3, 10
 
+ByRule = Float[Array, "R K"]
+
 
 class Tuning(NamedTuple):
     """The log-weights of K experts in each of R rules, those of the rules, and the sizes that set their rates."""
 
-    inner: Float[Array, "R K"]
+    inner: ByRule
     outer: Float[Array, " R"]
     spread: Float[Array, " R"]
     variance: Scalar
@@ -43,15 +46,20 @@ class Regrets(NamedTuple):
 
     of_experts: ByExpert
     of_slopes: ByExpert
-    of_blends: Callable[[Float[Array, "R K"]], Float[Array, " R"]]
+    of_blends: Callable[[ByRule], Float[Array, " R"]]
 
 
 @dataclasses.dataclass(frozen=True)
 class SelfTuning:
-    """The rates of the rules of each sort, in units of one over the experts' typical regret in an episode."""
+    """The rates of the rules of each sort, in units of one over the experts' typical regret in an episode.
+
+    The last expert may be a `stand_in`: it wakes for the episodes that the others are bound to get wrong. As far as it
+    is trusted, those episodes do not rank the others among themselves.
+    """
 
     on_losses: tuple[float, ...] = (0.03, 0.15, 0.7, 4.0, 30.0)
     on_slopes: tuple[float, ...] = (0.01, 0.07, 0.5)
+    stand_in: bool = False
 
     def init(self, prior: ByExpert) -> Tuning:
         """Every rule starts from weights in proportion to `prior`."""
@@ -69,13 +77,28 @@ class SelfTuning:
         seen = jnp.where(awake, jnp.where(on_losses, regrets.of_experts, regrets.of_slopes), 0).clip(-largest, largest)
         spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, _MEMORY)
         steps = _LONGEST_STEP * jnp.tanh(seen * (rates / spread)[:, None] / _LONGEST_STEP)
-        inner = _share(reweight(state.inner, steps, 1, awake), _INNER_SHARE / (count + _SHARE_DELAY))
+        share = _INNER_SHARE / (count + _SHARE_DELAY)
+        if self.stand_in:
+            excuse = jnp.minimum(2 * self.shares(state, awake)[-1], 1)
+            inner = _with_stand_in(state.inner, steps, awake, excuse, share)
+        else:
+            inner = _share(reweight(state.inner, steps, 1, awake), share)
 
         by_rule, trust = regrets.of_blends(weights(state.inner, awake)), weights(state.outer)
         by_rule = jnp.clip(by_rule - jnp.sum(trust * by_rule), -largest, largest)
         variance = state.variance * (1 - 1 / _MEMORY) + jnp.sum(trust * by_rule**2)
         outer = reweight(state.outer, jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)), 1)
         return Tuning(inner, _share(outer, _OUTER_SHARE / (count + _SHARE_DELAY)), spread, variance)
+
+
+def _with_stand_in(log_weights: ByRule, steps: ByRule, awake: Experts, excuse: Scalar, share: Scalar) -> ByRule:
+    """It is weighed against the rest as a whole, and those apart from it. Or its lead would level all their weights."""
+    rest, whole = log_weights[:, :-1], jax.nn.logsumexp(log_weights[:, :-1], 1)
+    mean = (weights(rest, awake[:-1]) * steps[:, :-1]).sum(1)
+    pair, own = jnp.stack([whole, log_weights[:, -1]], 1), jnp.stack([mean, steps[:, -1]], 1)
+    pair = _share(reweight(pair, own, 1, jnp.append(True, awake[-1])), share)
+    rest = _share(reweight(rest, (1 - excuse) * steps[:, :-1], 1, awake[:-1]), share)
+    return jnp.concatenate([pair[:, :1] + rest, pair[:, 1:]], 1)
 
 
 def _share(log_weights: Array, share: Array) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from metacurl_jax.core.shapes import Count, Flag
+from metacurl_jax.experts import ASLEEP
 from metacurl_jax.foresight.basics import Labels, product, ratio
 from metacurl_jax.foresight.periods import LONGEST
 
@@ -17,13 +18,15 @@ Chances: TypeAlias = Float[Array, " R"]
 # For each period, one model repeats the last cycle. Another lets three cycles vote, and so forgives a holiday.
 _VOTES = (1.0, 0.6, 0.6)
 _LAGS = np.arange(1, len(_VOTES) + 1)[:, None] * np.arange(2, LONGEST + 1)[None]
-# The models' weights before any evidence. A stay lasts: any time; as stays do; as this regime's do. Then the cycles,
-# and last the labels. One past stay is enough to go by, but a cycle or a label must first prove itself.
-_PRIOR = np.array([0.1, 0.15, 0.6, *[0.1 / (2 * LONGEST)] * (2 * _LAGS.shape[1]), 0.05])
+# The models' weights before any evidence. A stay lasts: any time; as stays do; as this regime's do. What comes is what
+# came after the past most like the present. Then the cycles, and last the labels, which must first prove themselves.
+_PRIOR = np.array([0.1, 0.15, 0.6, 0.3, *[0.1 / (2 * LONGEST)] * (2 * _LAGS.shape[1]), 0.05])
 # A confident wrong guess costs twice this in log-weight. No model falls further behind than the second, so that it can
 # take over when the cycle changes.
-_RATE, _FURTHEST = 1.5, 10.0
+_RATE, _FURTHEST = 2.0, 10.0
 _MEMORY = 300
+# A precedent gains 1 in log-weight for each episode of agreement, and loses this for each of its age.
+_PER_AGE = 0.3
 # For the labels, in log-weight, when a new regime and a new label come together.
 _COINCIDENCE = 4.0
 # What is kept of a regime's, or a label's, history each time that it is added to.
@@ -137,11 +140,20 @@ class Calendar(NamedTuple):
 
         cycles = self._one_hot(self.recent[_LAGS - 1] - 1)
         votes = (np.array(_VOTES, now.dtype)[:, None, None] * cycles).sum(0)
-        # Squared, so that the majority all but decides.
-        guesses = [by_stays, or_else(jnp.concatenate([cycles[0], votes**4]), _LIGHT**2)]
+        # A high power, so that the majority all but decides.
+        guesses = [by_stays, or_else(jnp.concatenate([self._precedents()[None], cycles[0], votes**4]), _LIGHT**2)]
         if labels is not None and self.by_label is not None:
             guesses.append(or_else(product(self._one_hot(labels.coming, len(self.by_label)), self.by_label)[None], _LIGHT))
         return jnp.concatenate(guesses)
+
+    def _precedents(self) -> Chances:
+        """What came after each recent episode, weighed by how far back its past agrees with today's."""
+        ages, back, dtype = np.arange(1, LONGEST + 1), np.arange(LONGEST), self.follows.dtype
+        today = self.recent[None, :LONGEST]
+        differs = (self.recent[ages[:, None] + back[None]] != today) | (today == 0)
+        agreed = jnp.where(differs, back[None], LONGEST).min(1).astype(dtype)
+        weights = jax.nn.softmax(jnp.where(agreed > 0, agreed - _PER_AGE * ages.astype(dtype), ASLEEP)) * (agreed > 0)
+        return product(weights, self._one_hot(self.recent[:LONGEST] - 1))
 
     def _hazards(self, now: Chances) -> Float[Array, " 3"]:
         """The chance that the stay ends here: by the regime alone, by its length alone, and by both."""

@@ -18,7 +18,7 @@ from metacurl_jax.foresight.basics import ratio
 # For each filter, the variance by which its slope changes in an episode.
 _BENDS = np.array([0.0, 1e-9, 3e-7, 4e-6])
 # The weight that flows to each filter in an episode.
-_SHARE = 5e-4
+_SHARE = 8e-4
 # No frequency is extrapolated below this share of a cautious estimate. A rare outcome's slope is mostly noise.
 _FLOOR = 0.4
 

@@ -22,7 +22,7 @@ _ROUNDINGS = 4
 # Times all that a good policy pays in an episode. Were such a cost to set the scale, the rest could not be learned.
 _PROHIBITIVE = 100
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
-_SMOOTHING = 1e-4
+_SMOOTHING = 1e-5
 # The next rate aims at twice the best step. Aiming at the best step itself makes the iteration chaotic.
 _OVERSHOOT = 2.0
 # One chord says little of the next, so a rate changes by at most this factor.

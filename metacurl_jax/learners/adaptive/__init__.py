@@ -30,7 +30,7 @@ from metacurl_jax.objectives.outcomes import averaged
 
 def kinds_for(labels: int) -> dict[str, Kind[Any]]:
     return {
-        "descents": Descents(prior=0.02),
+        "descents": Descents(prior=0.004),
         "on_expectation": OnExpectation(prior=0.49, labels=labels),
         "on_forecast": OnForecast(prior=0.49),
         "recall": Recall(prior=5.0, labels=labels),
@@ -68,7 +68,7 @@ def adaptive_metacurl(
     check_pool_fits(mdp, footprint, memory_limit, "Use a shorter horizon or fewer states")
     estimate = Estimate.of(with_labels(anticipating() if estimator is None else estimator, labels), anticipating, mdp)
     algorithm, stored = (
-        Composition(estimate, tuple(kinds.items()), SelfTuning(), labels),
+        Composition(estimate, tuple(kinds.items()), SelfTuning(stand_in=True), labels),
         {"estimator": estimate.estimator.name},
     )
     if not limits:
