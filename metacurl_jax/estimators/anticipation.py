@@ -28,7 +28,7 @@ Law = Float[Array, "N E"]
 _PRIOR = np.array([0.25, 0.25, 0.43, 0.01, 0.03, 0.03])
 _QUICK = np.arange(len(_PRIOR)) < 2
 # The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
-_SHARE, _UPSET = 0.003, 0.003
+_SHARE, _UPSET = 0.001, 0.003
 # The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
 _LONGEST_STEP, _SPREAD_MEMORY = 8.0, 30.0
 _WIDTH = 16
@@ -139,7 +139,8 @@ def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> 
     prior = (_PRIOR[: len(old.laws)] / _PRIOR[: len(old.laws)].sum()).astype(counts.dtype)
     before = jax.nn.log_softmax(np.log(prior) + old.evidence)
     fits = product(jnp.log(jnp.where(count > 1, old.laws, 1)).reshape(len(prior), -1), counts.ravel())
-    gaps = fits.max() - fits
+    errors = _errors(old, counts)
+    gaps = errors - errors.min()
     spread = faded(old.spread, jnp.minimum(product(jnp.exp(before), gaps), 1 + 3 * old.spread), count, _SPREAD_MEMORY)
     weights = jax.nn.softmax(before - _LONGEST_STEP * jnp.tanh(gaps / (1 + spread) / _LONGEST_STEP))
 
@@ -148,6 +149,19 @@ def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> 
     quick = _QUICK[: len(prior)] * ((1 - _SHARE) * weights + _SHARE * prior)
     weights = (1 - upset) * ((1 - _SHARE) * weights + _SHARE * prior) + upset * quick / quick.sum()
     return weights, jnp.log(weights / prior + 1e-6), spread
+
+
+def _errors(old: Anticipation, counts: Counts) -> Float[Array, " J"]:
+    """Each forecaster's squared errors over their variances, up to a constant.
+
+    A rare outcome's variance is raised towards the others'. A likelihood would let it decide, though a plan feels the
+    error in a probability, and not in its logarithm.
+    """
+    variances = old.coming * (1 - old.coming)
+    typical = ratio((variances**2).sum(1, keepdims=True), variances.sum(1, keepdims=True))
+    weights, totals = ratio(1.0, variances + jnp.maximum(typical, variances)), counts.sum(1, keepdims=True)
+    apart = old.laws - old.coming[None]
+    return (apart * (totals[None] * apart - 2 * (counts - totals * old.coming)[None]) * weights[None]).sum((1, 2))
 
 
 def _sketched(counts: Counts) -> Sketch:

@@ -17,10 +17,14 @@ from metacurl_jax.foresight.basics import ratio
 
 # For each filter, the variance by which its slope changes in an episode.
 _BENDS = np.array([0.0, 1e-9, 3e-7, 4e-6])
+# The variance of a slope of which nothing is known.
+_FIRST_SLOPE = 1e-5
 # The weight that flows to each filter in an episode.
 _SHARE = 8e-4
 # No frequency is extrapolated below this share of a cautious estimate. A rare outcome's slope is mostly noise.
-_FLOOR = 0.4
+_FLOOR = 0.6
+# The noise is as if each outcome came this many times more: a Gaussian has no room for a rare one that does come.
+_RARE = 0.1
 
 ByFilter = Float[Array, "F M E"]
 
@@ -77,9 +81,9 @@ class Trends(NamedTuple):
         belief = self.belief._replace(
             level=jnp.where(begun, self.belief.level, even),
             level_variance=jnp.where(begun, self.belief.level_variance, even / 2),
+            slope_variance=jnp.where(begun, self.belief.slope_variance, _FIRST_SLOPE),
         )
-        # As if the outcome had come at least a third of a time: a Gaussian has no room for a rare one that does come.
-        noise = (cautious * (1 - cautious))[None] + 0.3 / (1 + totals)
+        noise = (cautious * (1 - cautious))[None] + _RARE / (1 + totals)
         scaled = totals * belief.level_variance + noise
         miss, precision = ratio(observed[None], totals) - belief.level, totals / scaled
         fits = -(precision * miss**2 + jnp.log(scaled / noise)).sum(1) / 2
