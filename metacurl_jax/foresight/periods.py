@@ -51,13 +51,14 @@ class Periods(NamedTuple):
         sketch, floor = lax.stop_gradient((sketch, floor))  # A period is a whole number.
         dtype, seen = sketch.dtype, _LAGS[0] <= self.count
         distances = jnp.where(seen, ((self.recent - sketch[None]) ** 2).sum(1), 0)
-        lags = np.concatenate([_MULTIPLES, _AROUND]).astype(dtype)
-        alike, around = ratio(product(lags, distances), product(lags, seen.astype(dtype))).reshape(2, -1)
-        today = distances.sum() / jnp.clip(self.count, 1, _LAGS.size).astype(dtype)
+        today = (jnp.sqrt(distances).sum() / jnp.clip(self.count, 1, _LAGS.size).astype(dtype)) ** 2
         size = faded(self.size, today, self.count.astype(dtype), _MEMORIES[0].item())
+        # No distance counts for more than twice an ordinary one, or a few spikes would drown a faint cycle.
+        distances = 2 * ratio(distances, distances + (size + today) / 2 + floor)
 
-        # An episode far from all others counts no more than twice an ordinary one.
-        gain, rest = ratio(jnp.stack([around - alike, alike]), (size + today) / 2 + floor)
+        lags = np.concatenate([_MULTIPLES, _AROUND]).astype(dtype)
+        rest, around = ratio(product(lags, distances), product(lags, seen.astype(dtype))).reshape(2, -1)
+        gain = around - rest
         counts, memories = (self.count + 1 - _PERIODS.T).astype(dtype), _MEMORIES[:, None].astype(dtype)
         values = jnp.where(counts > 0, jnp.stack([gain, gain**2, rest]), 0)
         moments = faded(self.moments, values[:, None], counts[None], memories[None])
@@ -68,7 +69,7 @@ class Periods(NamedTuple):
 def _chosen(moments: Float[Array, "3 2 P"], counts: Float[Array, "2 P"], held: Count) -> Count:
     gain, square, rest = moments
     # A few equal gains are no proof, so the variance starts from that of a series with no cycle.
-    error = jnp.sqrt((jnp.maximum(square - gain**2, 0) + 0.25 / counts) / counts)
+    error = jnp.sqrt((jnp.maximum(square - gain**2, 0) + 0.1 / counts) / counts)
     is_held = _PERIODS.T == held
     scores = jnp.where(is_held, gain - _LOYAL * error, gain - _SIGNIFICANT * error)
     # The short memory decides only where it is sure of more than the long one.
