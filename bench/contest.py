@@ -1,7 +1,6 @@
 """Play learners over seeds on all devices, and tune the rivals' rates and windows in hindsight."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -128,7 +127,9 @@ class Contest:
     def best_rival(self) -> tuple[str, Setting]:
         """Each rival has its rate tuned. The leading ones then try every estimator, and one copy for each label."""
         rivals = [rival for rival in RIVALS if rival != "true restarts" or self.changes.any()]
-        entries = sorted(((rival, self.tuned(rival, Setting())) for rival in rivals), key=lambda entry: self._trial(*entry))
+        entries = sorted(
+            ((rival, self.tuned(rival, Setting())) for rival in rivals), key=lambda entry: self._trial(*entry)
+        )
         if self.labels is not None:
             copied = {rival for rival, _ in entries[:_LEADERS]} | {"replan"}
             entries += [(rival, self.tuned(rival, Setting(by_label=True))) for rival in sorted(copied)]

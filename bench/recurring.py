@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import metacurl_jax as mc
-from bench.suite import GOALS, Case, queue, rooms
+from bench.suite import GOALS, RUSH_HOURS, Case, queue, rooms
 from metacurl_jax.envs import grid
 
 EPISODES = 700
@@ -36,6 +36,13 @@ def in_rooms(winds: np.ndarray, goals: np.ndarray | None = None) -> Case:
     return Case(mc.Scenario(world.mdp, laws[winds], objectives))
 
 
+def noisy_supply() -> Case:
+    """The queue's supply curve is lower by day at weekends, and has noise of its own in every hour."""
+    weekly = -0.6 * np.outer(repeated(WEEK), np.sin(np.arange(24) * np.pi / 24) ** 2)
+    peaks, noise = np.full(EPISODES, RUSH_HOURS[0]), np.random.default_rng(0).normal(0, 0.4, weekly.shape)
+    return queue(EPISODES, peaks, weekly + noise)._replace(expected=queue(EPISODES, peaks, weekly).scenario.objectives)
+
+
 WORLDS: dict[str, Callable[[], Case]] = {
     "week": lambda: in_rooms(repeated(WEEK)),
     "week, 7 labels": lambda: in_rooms(repeated(WEEK))._replace(labels=repeated(range(7))),
@@ -43,6 +50,9 @@ WORLDS: dict[str, Callable[[], Case]] = {
     "period 24": lambda: in_rooms(repeated([0] * 16 + [1] * 8)),
     "changing cycle": lambda: in_rooms(np.append(repeated(WEEK, 350), repeated((0, 0, 1, 2), 350))),
     "returning winds": lambda: in_rooms(at_random(4, 15), np.zeros(EPISODES, int)),
-    "returning rush hours": lambda: queue(EPISODES, at_random(4, 15, seed=1)),
+    "returning rush hours": lambda: queue(EPISODES, RUSH_HOURS[at_random(4, 15, seed=1)]),
     "drift": lambda: rooms("drift", 1000),
+    "drifting rush hour": lambda: queue(EPISODES, np.arange(EPISODES) / 5)._replace(agents=20),
+    "circling rush hour": lambda: queue(EPISODES, repeated(range(24))),
+    "noisy supply": noisy_supply,
 }

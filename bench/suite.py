@@ -1,7 +1,7 @@
 """The simulated scenarios on which regret is measured."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,19 @@ from metacurl_jax import scenarios
 from metacurl_jax.envs import charging, grid
 
 GOALS = ([(10, 10), (0, 10)], [(10, 0), (8, 8)], [(2, 8), (8, 2)], [(0, 6), (10, 4)], [(4, 10), (6, 0)])
+RUSH_HOURS = np.array([8, 14, 19, 4, 11])
 
 
 class Case(NamedTuple):
-    """A scenario, how many agents' noise the learner sees, and the label of each episode, if it is told one."""
+    """A scenario, how many agents' noise the learner sees, and the label of each episode, if it is told one.
+
+    Where the objectives are drawn at random, `expected` holds their means.
+    """
 
     scenario: mc.Scenario
     agents: int = 1
     labels: np.ndarray | None = None
+    expected: Any = None
 
 
 def rooms(name: str, episodes: int) -> Case:
@@ -29,30 +34,31 @@ def rooms(name: str, episodes: int) -> Case:
         noise = scenarios.drifting(winds, episodes, period=500)
     objectives = scenarios.abrupt(goals, episodes, 4 if name in ("goal", "both") else 0)
     if name == "noisy":
-        objectives = scenarios.sampled(goals[:3], episodes, [0.5, 0.3, 0.2])
+        drawn = mc.Scenario(world.mdp, noise, scenarios.sampled(goals[:3], episodes, [0.5, 0.3, 0.2]))
+        return Case(drawn, expected=scenarios.constant(0.5 * goals[0] + 0.3 * goals[1] + 0.2 * goals[2], episodes))
     return Case(mc.Scenario(world.mdp, noise, objectives))
 
 
-def queue(episodes: int, order: np.ndarray | None = None) -> Case:
+def queue(episodes: int, peaks: np.ndarray | None = None, shifts: np.ndarray | None = None) -> Case:
     """Up to 15 jobs wait for 0 to 3 servers, and service should follow a supply curve.
 
-    The rush hour moves 4 times, or is in each episode the one that `order` gives.
+    The rush hour moves 4 times, unless `peaks` gives each episode's. `shifts` `[T,N]` are added to the curve.
     """
     hours, jobs, servers, arrivals = np.arange(24), np.arange(16)[:, None], np.arange(4), np.arange(5)
     table = np.minimum(np.maximum(jobs - servers, 0)[..., None] + arrivals, 15)
     mdp = mc.MDP(table, np.eye(16)[0], horizon=24)
 
-    def demand(peak: int) -> np.ndarray:
+    def demand(peak: float) -> np.ndarray:
         mean = 0.3 + 2.7 * np.exp(2 * (np.cos((hours - peak) * np.pi / 12) - 1))
         weights = mean[:, None] ** arrivals / np.cumprod(np.maximum(arrivals, 1))
         return weights / weights.sum(1, keepdims=True)
 
     backlog = 0.02 * jobs**2 + 0.0 * servers
     supply = 1.2 + 0.6 * np.sin(hours * np.pi / 12)
-    objective = mc.objectives.linear(backlog) + mc.objectives.tracking(servers + 0.0 * jobs, supply)
-    laws = np.array([demand(peak) for peak in (8, 14, 19, 4, 11)])
-    noise = scenarios.abrupt(laws, episodes) if order is None else laws[order]
-    return Case(mc.Scenario(mdp, noise, scenarios.constant(objective, episodes)))
+    curves = supply + (np.zeros((episodes, 1)) if shifts is None else shifts)
+    objectives = [mc.objectives.linear(backlog) + mc.objectives.tracking(servers + 0.0 * jobs, own) for own in curves]
+    peaks = scenarios.abrupt(RUSH_HOURS, episodes) if peaks is None else peaks
+    return Case(mc.Scenario(mdp, np.array([demand(peak) for peak in peaks]), mc.objectives.stack(objectives)))
 
 
 def trap(episodes: int) -> mc.Scenario:

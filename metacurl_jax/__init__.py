@@ -5,6 +5,7 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.fleet import Fleet, play_fleet
 from metacurl_jax.interop import from_dense, from_gymnasium, is_learnable, to_gymnasium
 from metacurl_jax.learners.adaptive import adaptive_metacurl
+from metacurl_jax.learners.adaptive.beliefs import Beliefs, beliefs
 from metacurl_jax.learners.episode import Info
 from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import greedy_md_curl
@@ -23,6 +24,7 @@ from metacurl_jax.scenarios import Scenario
 
 __all__ = [
     "MDP",
+    "Beliefs",
     "Fleet",
     "Info",
     "Learner",
@@ -31,6 +33,7 @@ __all__ = [
     "Solution",
     "Trajectory",
     "adaptive_metacurl",
+    "beliefs",
     "checked",
     "constraints",
     "estimators",

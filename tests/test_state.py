@@ -103,9 +103,9 @@ def test_every_altered_byte_is_refused(saved):
 
 def test_a_newer_file_is_named(saved, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "VERSION", 2)
+        patch.setattr(checkpoint, "VERSION", 3)
         mc.save(*saved)
-    with pytest.raises(ValueError, match="newer format version 2"):
+    with pytest.raises(ValueError, match="newer format version 3"):
         mc.load(*saved)
 
 

@@ -76,7 +76,13 @@ class Progress(NamedTuple):
 
     def stacked(self) -> Record:
         """The records as one, with a leading axis of days."""
-        return Record(*map(np.stack, zip(*self.records, strict=True)))
+        return Record(*map(_stacked, zip(*self.records, strict=True)))
+
+
+def _stacked(days: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+    """Days that an earlier release played had fewer experts. The others get empty slots there."""
+    width = max(np.size(day) for day in days)
+    return np.stack([day if np.size(day) == width else np.pad(day, (0, width - len(day))) for day in days])
 
 
 class Steering:

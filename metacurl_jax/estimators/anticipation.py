@@ -1,7 +1,9 @@
 """An estimator of the law that is coming, not of the one that was: it knows regimes, cycles, labels and drift."""
 
 import dataclasses
+import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,17 +18,18 @@ from metacurl_jax.core.values import static
 from metacurl_jax.estimators import changepoints, shrinkage
 from metacurl_jax.estimators.base import Alternatives, Estimator, Method, Tracker
 from metacurl_jax.estimators.regimes import REGIMES, WAYS, Regimes
-from metacurl_jax.experts import Schedule
+from metacurl_jax.experts import ASLEEP, Schedule
 from metacurl_jax.foresight.basics import Labels, Sketch, faded, product, ratio, sketch
 from metacurl_jax.foresight.seasons import Seasons
 from metacurl_jax.foresight.trends import Trends
 
 Law = Float[Array, "N E"]
 
-# The forecasters' weights before any evidence: change points, regimes, a trend of all steps together, one of each step,
-# the phase of a cycle, and the label. The first two recover at once from a change, and the others do not.
-_PRIOR = np.array([0.25, 0.25, 0.43, 0.01, 0.03, 0.03])
-_QUICK = np.arange(len(_PRIOR)) < 2
+# Each forecaster's weight before any evidence. The first two recover at once from a change, and the others do not.
+_FORECASTERS = {"changes": 0.25, "regimes": 0.25, "trend": 0.43, "trend by step": 0.01, "phase": 0.03, "label": 0.03}
+_PRIOR, _QUICK = np.array([*_FORECASTERS.values()]), np.arange(len(_FORECASTERS)) < 2
+# In log-weight, the lead of change points that have a past over forecasters that have none.
+_HEAD_START = 6.0
 # The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
 _SHARE, _UPSET = 0.001, 0.003
 # The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
@@ -41,7 +44,8 @@ class Anticipation(NamedTuple):
       histories, ways: the counts that each season has for the coming episode, and log-weights of the ways to pool them.
       laws: each forecaster's, for the coming episode.
       evidence: their log-weights, less those of the prior.
-      spread: the typical gap in log-likelihood between the two that explain an episode best.
+      spread: how much larger their errors typically are than the least.
+      others: the regimes' laws, and the chances that they come in place of the law expected.
       last, coming: the law of the episode just absorbed, and of the next.
     """
 
@@ -63,19 +67,31 @@ class Anticipation(NamedTuple):
 def anticipating() -> Estimator:
     """The law of the *coming* episode. It has nothing to tune.
 
-    It weighs several forecasters by their likelihood: `adaptive()`; a memory of past laws, with the order and the
+    It weighs several forecasters by their errors: `adaptive()`; a memory of past laws, with the order and the
     rhythm in which they come; trends; and the mean at each phase of a cycle whose length it finds.
     """
-    return Estimator("anticipating", _Anticipating(0))
+    return Estimator("anticipating", Anticipating(0, ()))
 
 
 def with_labels(estimator: Estimator, labels: int) -> Estimator:
     """One that also learns from this many labels, if it can."""
-    return dataclasses.replace(estimator, build=_Anticipating(labels)) if estimator == anticipating() else estimator
+    return dataclasses.replace(estimator, build=Anticipating(labels, ())) if estimator == anticipating() else estimator
 
 
-class _Anticipating(Method):
+def continuing(changes: changepoints.AdaptiveState, blank: Anticipation) -> Anticipation:
+    """A state that goes on from one of `adaptive()`, with the same estimate. Both may have batch axes."""
+    estimate: Callable[..., Law] = changepoints.estimate
+    for _ in range(changes.episode.ndim):
+        estimate = jax.vmap(estimate)
+    law, evidence = estimate(changes), blank.evidence.at[..., 0].set(_HEAD_START)
+    return blank._replace(changes=changes, evidence=evidence, last=law, coming=law)
+
+
+class Anticipating(Method):
+    """`without` names forecasters to leave unheard, or "alternatives", to measure what they earn."""
+
     labels: int = static()
+    without: tuple[str, ...] = static()
 
     def __call__(self, mdp: MDP, schedule: Schedule | None) -> Tracker:
         base, shape, dtype = changepoints.adaptive().bind(mdp), (mdp.horizon, mdp.num_outcomes), mdp.initial.dtype
@@ -83,32 +99,43 @@ class _Anticipating(Method):
         def init(key: Array) -> Anticipation:
             groupings, width = 1 + bool(self.labels), len(_sketched(jnp.zeros(shape, dtype)))
             forecasters, uniform = len(_PRIOR) - 2 + groupings, jnp.full(shape, 1 / shape[1], dtype)
-            shapes = (groupings, *shape), (groupings, WAYS.size), (forecasters, *shape), (forecasters,), ()
+            zeros = functools.partial(jnp.zeros, dtype=dtype)
             return Anticipation(
                 base.init(key),
                 Regimes.blank(*shape, self.labels, dtype),
                 Trends.blank(1, shape[1], dtype),
                 Trends.blank(*shape, dtype),
                 Seasons.blank(shape[0] * shape[1], width, self.labels, dtype),
-                *(jnp.zeros(size, dtype) for size in shapes),
-                Alternatives(jnp.zeros((REGIMES, *shape), dtype), jnp.zeros(REGIMES, dtype)),
-                uniform,
-                uniform,
+                histories=zeros((groupings, *shape)),
+                ways=zeros((groupings, WAYS.size)),
+                laws=zeros((forecasters, *shape)),
+                evidence=zeros(forecasters),
+                spread=zeros(()),
+                others=Alternatives(zeros((REGIMES, *shape)), zeros(REGIMES)),
+                last=uniform,
+                coming=uniform,
             )
 
         def absorb(old: Anticipation, counts: Counts, labels: Labels | None = None) -> Anticipation:
             changes = base.absorb(old.changes, counts)
-            return _absorbed(old, changes, base.estimate(changes), counts, labels)
+            return _absorbed(old, changes, counts, labels, self.without)
 
         coming, last, others = map(operator.attrgetter, ("coming", "last", "others"))
         return Tracker(mdp, init, absorb, coming, _absorb_labelled=absorb, _hindsight=last, _alternatives=others)
 
 
 def _absorbed(
-    old: Anticipation, changes: changepoints.AdaptiveState, base: Law, counts: Counts, labels: Labels | None
+    old: Anticipation,
+    changes: changepoints.AdaptiveState,
+    counts: Counts,
+    labels: Labels | None,
+    without: tuple[str, ...],
 ) -> Anticipation:
-    count = (old.seasons.periods.count + 1).astype(counts.dtype)
-    fresh, histories = shrinkage.fresh_log_likelihoods(counts).max(), jnp.concatenate([old.regimes.counts, old.histories])
+    base, count = changepoints.estimate(changes), (old.seasons.periods.episodes + 1).astype(counts.dtype)
+    fresh, histories = (
+        shrinkage.fresh_log_likelihoods(counts).max(),
+        jnp.concatenate([old.regimes.counts, old.histories]),
+    )
     of_regimes, of_seasons = jnp.split(shrinkage.log_likelihoods(histories, counts, WAYS), [REGIMES])
     regimes, now = old.regimes.after(counts, of_regimes, fresh, labels)
     mean = base.mean(0, keepdims=True)
@@ -117,7 +144,9 @@ def _absorbed(
 
     shared = [product(own.shared(own.coming, 1e-6), own.means.vectors) for own in seasons.groupings(labels)]
     seasonal, ways = jnp.stack(shared).reshape(-1, *counts.shape), shrinkage.reweighed(old.ways, of_seasons)
-    by_history = shrinkage.laws(jnp.concatenate([regimes.counts, seasonal]), jnp.concatenate([regimes.ways, ways]), WAYS)
+    by_history = shrinkage.laws(
+        jnp.concatenate([regimes.counts, seasonal]), jnp.concatenate([regimes.ways, ways]), WAYS
+    )
     # One law will hold, not their mean. So the likeliest all but stands alone, and the rest are alternatives.
     likeliest = ratio(regimes.chances**3, (regimes.chances**3).sum())
     was, will_be = jnp.tensordot(jnp.stack([now, likeliest]), by_history[:REGIMES], 1, precision="highest")
@@ -126,18 +155,23 @@ def _absorbed(
     simple = jnp.stack([base, will_be, tilted / tilted.sum(1, keepdims=True), by_step.laws(base)])
     laws = jnp.concatenate([simple, by_history[REGIMES:]])
 
-    weights, evidence, spread = _weighed(old, counts, fresh, count)
+    weights, evidence, spread = _weighed(old, counts, fresh, count, without)
     hindsight = jnp.concatenate([jnp.stack([base, was]), jnp.where(count > 1, old.laws[2:], base[None])])
     last, coming = ((weights[:, None, None] * own).sum(0) for own in (hindsight, laws))
-    others = Alternatives(by_history[:REGIMES], regimes.chances * (1 - likeliest) * weights[:2].sum())
+    # Regimes that a drift has left behind are no alternatives.
+    abrupt = 0 if "alternatives" in without else (_QUICK[: len(weights)] * weights).sum()
+    others = Alternatives(by_history[:REGIMES], abrupt * regimes.chances * (1 - likeliest))
     memories = changes, regimes, pooled, by_step, seasons, seasonal, ways
     return Anticipation(*memories, laws, evidence, spread, others, last, coming)
 
 
-def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> tuple[Array, Array, Scalar]:
+def _weighed(
+    old: Anticipation, counts: Counts, fresh: Array, count: Scalar, without: tuple[str, ...]
+) -> tuple[Array, Array, Scalar]:
     """The forecasters' weights, the same as `evidence`, and the new `spread`."""
     prior = (_PRIOR[: len(old.laws)] / _PRIOR[: len(old.laws)].sum()).astype(counts.dtype)
-    before = jax.nn.log_softmax(np.log(prior) + old.evidence)
+    heard = np.array([name not in without for name in _FORECASTERS][: len(prior)])
+    before = jax.nn.log_softmax(jnp.where(heard, np.log(prior) + old.evidence, ASLEEP))
     fits = product(jnp.log(jnp.where(count > 1, old.laws, 1)).reshape(len(prior), -1), counts.ravel())
     errors = _errors(old, counts)
     gaps = errors - errors.min()
@@ -146,8 +180,9 @@ def _weighed(old: Anticipation, counts: Counts, fresh: Array, count: Scalar) -> 
 
     # A change that none foresaw leaves the slow ones wrong for a while, before their errors can show it.
     upset = jax.nn.sigmoid(np.log(_UPSET).item() + fresh - jax.nn.logsumexp(before + fits))
-    quick = _QUICK[: len(prior)] * ((1 - _SHARE) * weights + _SHARE * prior)
-    weights = (1 - upset) * ((1 - _SHARE) * weights + _SHARE * prior) + upset * quick / quick.sum()
+    weights = (1 - _SHARE) * weights + _SHARE * heard.astype(prior.dtype) * prior / prior[heard].sum()
+    quick = _QUICK[: len(prior)] * weights
+    weights = (1 - upset) * weights + upset * quick / quick.sum()
     return weights, jnp.log(weights / prior + 1e-6), spread
 
 

@@ -55,7 +55,11 @@ class _Adaptive(Method):
             counts = jnp.zeros((len(_MEMORIES), mdp.horizon, mdp.num_outcomes), mdp.initial.dtype)
             return AdaptiveState(counts, jnp.asarray(prior, counts.dtype), jnp.zeros((), jnp.int32))
 
-        return Tracker(mdp, init, _absorb, lambda state: shrinkage.mixture(state.counts, jnp.exp(state.log_weights)))
+        return Tracker(mdp, init, _absorb, estimate)
+
+
+def estimate(state: AdaptiveState) -> Float[Array, "N E"]:
+    return shrinkage.mixture(state.counts, jnp.exp(state.log_weights))
 
 
 def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
@@ -63,9 +67,7 @@ def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
     log_hazard = -jnp.log(state.episode.astype(dtype) + _FIRST_STAY)
 
     # Some weight flows to every fading history and every way to pool, so that each can come back.
-    inherited = jnp.log(
-        (1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0, keepdims=True) + _EVEN_SHARE / _WAYS
-    )
+    inherited = jnp.log((1 - _EVEN_SHARE) * jnp.exp(state.log_weights).sum(0, keepdims=True) + _EVEN_SHARE / _WAYS)
     inflow = jnp.where(
         _IS_SEGMENT, jax.nn.logsumexp(state.log_weights, 1), -jnp.log((~_IS_SEGMENT).sum().astype(dtype))
     )

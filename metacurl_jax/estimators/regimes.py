@@ -54,9 +54,10 @@ class Regimes(NamedTuple):
 
     @classmethod
     def blank(cls, steps: int, outcomes: int, labels: int, dtype: Any) -> "Regimes":
-        law = steps, outcomes
-        shapes = (REGIMES, *law), (REGIMES, WAYS.size), (REGIMES,), (REGIMES,), law, law, _TILT_PRIORS.shape
-        return cls(*(jnp.zeros(shape, dtype) for shape in shapes), Calendar.blank(REGIMES, labels, dtype))
+        law, by_regime = jnp.zeros((steps, outcomes), dtype), jnp.zeros(REGIMES, dtype)
+        counts, ways = jnp.zeros((REGIMES, steps, outcomes), dtype), jnp.zeros((REGIMES, WAYS.size), dtype)
+        odds, calendar = jnp.zeros(len(_TILT_PRIORS), dtype), Calendar.blank(REGIMES, labels, dtype)
+        return cls(counts, ways, by_regime, by_regime, law, law, odds, calendar)
 
     def after(
         self, counts: Counts, likelihoods: Float[Array, "R C"], fresh: Scalar, labels: Labels | None
@@ -71,11 +72,18 @@ class Regimes(NamedTuple):
         now, best = jax.nn.softmax(joint), jnp.where(held, explained, ASLEEP).max()
 
         tilted, present = self._tilted(), rows == self.calendar.regime()
-        odds = self.odds + jnp.where(held.any(), product(jnp.log(tilted).reshape(len(tilted), -1), counts.ravel()) - best, 0)
+        odds = self.odds + jnp.where(
+            held.any(), product(jnp.log(tilted).reshape(len(tilted), -1), counts.ravel()) - best, 0
+        )
         sudden = fresh - best > _CONVINCED
         gradual = ~sudden & (jax.nn.logsumexp(odds) > _CONVINCED)
-        founded, suspected = sudden | gradual, ~sudden & (odds.max() > 0) & (product(now, present.astype(now.dtype)) > 0.5)
-        dowry = _DOWRY * counts.sum(1, keepdims=True) * jnp.tensordot(jax.nn.softmax(odds), tilted, 1, precision="highest")
+        founded, suspected = (
+            sudden | gradual,
+            ~sudden & (odds.max() > 0) & (product(now, present.astype(now.dtype)) > 0.5),
+        )
+        dowry = (
+            _DOWRY * counts.sum(1, keepdims=True) * jnp.tensordot(jax.nn.softmax(odds), tilted, 1, precision="highest")
+        )
         first = counts + jnp.where(gradual, self.suspects + dowry, 0)
 
         taken = founded & (rows == jnp.argmin(jnp.where(present, jnp.inf, self.used)))
@@ -90,7 +98,9 @@ class Regimes(NamedTuple):
         chances = now.max() * calendar.chances() + jnp.where(rows == jnp.argmax(now), 0, now)
         new = Regimes(
             jnp.where(taken[:, None, None], first[None], absorbed),
-            shrinkage.reweighed(jnp.where(taken[:, None], usual[None], ways), jnp.where(founded, 0, now)[:, None] * likelihoods),
+            shrinkage.reweighed(
+                jnp.where(taken[:, None], usual[None], ways), jnp.where(founded, 0, now)[:, None] * likelihoods
+            ),
             used,
             chances,
             self.law,

@@ -1,15 +1,18 @@
 """Labels, sketches, and arithmetic that stays finite when nothing has been seen."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from metacurl_jax.core.shapes import Count
+from metacurl_jax.pool import Table
 
 Vector: TypeAlias = Float[Array, " D"]
 Sketch: TypeAlias = Float[Array, " S"]
+Mean = TypeVar("Mean", Array, Table)
 
 NO_LABEL = -1
 # Below this a divisor counts as 0. Its square, which a derivative takes, still fits in float32.
@@ -40,7 +43,7 @@ def ratio(part: Array | float, whole: Array) -> Array:
     return jnp.where(some, 1 / jnp.where(some, whole, 1), 0) * part
 
 
-def faded(mean: Array, value: Array, count: Array, memory: Array | float) -> Array:
+def faded(mean: Mean, value: Mean, count: Array, memory: Array | np.ndarray | float) -> Mean:
     """The mean with its `count`-th value, or once `memory` values are in, a mean that fades."""
     return mean + (value - mean) / jnp.clip(count, 1, memory)
 

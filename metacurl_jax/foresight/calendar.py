@@ -85,7 +85,7 @@ class Calendar(NamedTuple):
         counted = scored._without(jnp.where(is_new, regime, -1))._counted(regime, labels)
         return counted._replace(guesses=counted._guesses(now, held, labels))
 
-    def _one_hot(self, index: Array, size: int | None = None) -> Array:
+    def _one_hot(self, index: Array | int, size: int | None = None) -> Array:
         return jax.nn.one_hot(index, size or len(self.follows), dtype=self.follows.dtype)
 
     def _length(self) -> Float[Array, " lengths"]:
@@ -98,7 +98,7 @@ class Calendar(NamedTuple):
         if labels is not None and self.by_label is not None:
             label = self._one_hot(labels.last, len(self.by_label))
             novelty = product(label, jnp.exp(-self.by_label.sum(1)))
-            evidence += self._one_hot(-1 + len(evidence), len(evidence)) * jnp.where(
+            evidence += self._one_hot(len(evidence) - 1, len(evidence)) * jnp.where(
                 is_new & (self.stay > 0), _COINCIDENCE * novelty, 0
             )
         return jnp.maximum(evidence - evidence.max(), -_FURTHEST)
@@ -143,7 +143,9 @@ class Calendar(NamedTuple):
         # A high power, so that the majority all but decides.
         guesses = [by_stays, or_else(jnp.concatenate([self._precedents()[None], cycles[0], votes**4]), _LIGHT**2)]
         if labels is not None and self.by_label is not None:
-            guesses.append(or_else(product(self._one_hot(labels.coming, len(self.by_label)), self.by_label)[None], _LIGHT))
+            guesses.append(
+                or_else(product(self._one_hot(labels.coming, len(self.by_label)), self.by_label)[None], _LIGHT)
+            )
         return jnp.concatenate(guesses)
 
     def _precedents(self) -> Chances:

@@ -16,14 +16,15 @@ LONGEST = 32
 _PERIODS, _LAGS = np.arange(2, LONGEST + 1)[:, None], np.arange(1, 2 * LONGEST + 1)[None]
 _MULTIPLES = _LAGS % _PERIODS == 0
 # The lags within half a period of a multiple. Under a drift they are as far from today as the multiples are.
-_AROUND = (2 * _LAGS >= _PERIODS) & (2 * _LAGS <= 2 * (_LAGS.size // _PERIODS) * _PERIODS + _PERIODS)
+_AROUND = (2 * _LAGS >= _PERIODS) & (2 * (_LAGS.size // _PERIODS) * _PERIODS + _PERIODS >= 2 * _LAGS)
 _DIVIDES = _PERIODS % _PERIODS.T == 0
-# The episodes over which the evidence is averaged: briefly for a clear cycle, which may change, and long for a faint one.
+# The episodes over which evidence is averaged: few for a clear cycle, which may change, and many for a faint one.
 _MEMORIES = np.array([20.0, 300.0])
 # The standard errors by which a cycle must stand out to be taken up, and to be kept.
 _SIGNIFICANT, _LOYAL = 3.5, 1.5
 # A divisor of the best period replaces it if it leaves no more than this unexplained beside it.
 _AS_GOOD = 0.03
+_SHARP = 1.0
 
 
 class Periods(NamedTuple):
@@ -36,7 +37,7 @@ class Periods(NamedTuple):
     """
 
     recent: Float[Array, "L S"]
-    count: Count
+    episodes: Count
     size: Scalar
     moments: Float[Array, "3 2 P"]
     period: Count
@@ -49,28 +50,34 @@ class Periods(NamedTuple):
     def after(self, sketch: Sketch, floor: Scalar | float) -> "Periods":
         """With one more sketch. A squared distance below `floor` is rounding."""
         sketch, floor = lax.stop_gradient((sketch, floor))  # A period is a whole number.
-        dtype, seen = sketch.dtype, _LAGS[0] <= self.count
+        dtype, seen = sketch.dtype, _LAGS[0] <= self.episodes
         distances = jnp.where(seen, ((self.recent - sketch[None]) ** 2).sum(1), 0)
-        today = (jnp.sqrt(distances).sum() / jnp.clip(self.count, 1, _LAGS.size).astype(dtype)) ** 2
-        size = faded(self.size, today, self.count.astype(dtype), _MEMORIES[0].item())
+        today = (jnp.sqrt(distances).sum() / jnp.clip(self.episodes, 1, _LAGS.size).astype(dtype)) ** 2
+        size = faded(self.size, today, self.episodes.astype(dtype), _MEMORIES[0].item())
         # No distance counts for more than twice an ordinary one, or a few spikes would drown a faint cycle.
         distances = 2 * ratio(distances, distances + (size + today) / 2 + floor)
 
-        lags = np.concatenate([_MULTIPLES, _AROUND]).astype(dtype)
+        lags = jnp.asarray(np.concatenate([_MULTIPLES, _AROUND]), dtype)
         rest, around = ratio(product(lags, distances), product(lags, seen.astype(dtype))).reshape(2, -1)
         gain = around - rest
-        counts, memories = (self.count + 1 - _PERIODS.T).astype(dtype), _MEMORIES[:, None].astype(dtype)
+        counts, memories = (self.episodes + 1 - _PERIODS.T).astype(dtype), _MEMORIES[:, None].astype(dtype)
         values = jnp.where(counts > 0, jnp.stack([gain, gain**2, rest]), 0)
         moments = faded(self.moments, values[:, None], counts[None], memories[None])
         period = _chosen(moments, jnp.clip(counts, 1, 2 * memories), self.period)
-        return Periods(jnp.concatenate([sketch[None], self.recent[:-1]]), self.count + 1, size, moments, period)
+        return Periods(jnp.concatenate([sketch[None], self.recent[:-1]]), self.episodes + 1, size, moments, period)
+
+    def distinct(self) -> Count:
+        """The period, if it is one to tell of. Stays of about the same length make a blurred one, which is not."""
+        gains = self.moments[0].max(0)
+        own, before, after = (jnp.sum(gains * (self.period + step == _PERIODS[:, 0])) for step in (0, -1, 1))
+        return jnp.where(own > jnp.maximum(before, after) * _SHARP, self.period, 0)
 
 
 def _chosen(moments: Float[Array, "3 2 P"], counts: Float[Array, "2 P"], held: Count) -> Count:
     gain, square, rest = moments
     # A few equal gains are no proof, so the variance starts from that of a series with no cycle.
     error = jnp.sqrt((jnp.maximum(square - gain**2, 0) + 0.1 / counts) / counts)
-    is_held = _PERIODS.T == held
+    is_held = held == _PERIODS.T
     scores = jnp.where(is_held, gain - _LOYAL * error, gain - _SIGNIFICANT * error)
     # The short memory decides only where it is sure of more than the long one.
     memory, best = jnp.divmod(jnp.argmax(scores), len(_PERIODS))

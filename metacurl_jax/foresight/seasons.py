@@ -83,35 +83,32 @@ class Seasons(NamedTuple):
     """
 
     periods: Periods
-    by_phase: Means | None
+    by_phase: Means
     by_label: Means | None
 
     @classmethod
-    def blank(cls, size: int, width: int, labels: int, dtype: Any, phases: bool = True) -> "Seasons":
-        by_phase, by_label = (Means.blank(n, size, width, dtype) if n else None for n in (phases * LONGEST, labels))
-        return cls(Periods.blank(width, dtype), by_phase, by_label)
+    def blank(cls, size: int, width: int, labels: int, dtype: Any) -> "Seasons":
+        by_label = Means.blank(labels, size, width, dtype) if labels else None
+        return cls(Periods.blank(width, dtype), Means.blank(LONGEST, size, width, dtype), by_label)
 
     def after(self, vector: Vector, sketch: Sketch, labels: Labels | None, floor: Scalar | float) -> "Seasons":
         """With one more vector. A squared distance between sketches below `floor` is rounding."""
         periods, by_phase, by_label = self.periods.after(sketch, floor), self.by_phase, self.by_label
-        if by_phase is not None:
-            before, period, now = self.periods.period, periods.period, self.periods.count
-            stale = (before > 0) & (period != before) & (before % jnp.maximum(period, 1) > 0)
-            by_phase = by_phase._replace(counts=jnp.where(stale, jnp.minimum(by_phase.counts, _STALE), by_phase.counts))
-            source = (now - period) % LONGEST
-            worth = jnp.where(period > 0, by_phase.counts[source], 0)
-            by_phase = by_phase.after(source, worth, now % LONGEST, vector, sketch)
+        before, period, now = self.periods.period, periods.period, self.periods.episodes
+        stale = (before > 0) & (period != before) & (before % jnp.maximum(period, 1) > 0)
+        by_phase = by_phase._replace(counts=jnp.where(stale, jnp.minimum(by_phase.counts, _STALE), by_phase.counts))
+        source = (now - period) % LONGEST
+        worth = jnp.where(period > 0, by_phase.counts[source], 0)
+        by_phase = by_phase.after(source, worth, now % LONGEST, vector, sketch)
         if by_label is not None and labels is not None:
             by_label = by_label.after(labels.last, by_label.counts[labels.last], labels.last, vector, sketch)
         return Seasons(periods, by_phase, by_label)
 
     def groupings(self, labels: Labels | None) -> list[Season]:
         """By phase, and by label. With no period, the first holds the last episode alone."""
-        found = []
-        if self.by_phase is not None:
-            last, period = self.periods.count - 1, jnp.maximum(self.periods.period, 1)
-            members = (last - jnp.arange(LONGEST)) % LONGEST < period
-            found.append(Season(self.by_phase, members, last % LONGEST, (last + 1 - period) % LONGEST))
+        last, period = self.periods.episodes - 1, jnp.maximum(self.periods.period, 1)
+        members = (last - jnp.arange(LONGEST)) % LONGEST < period
+        found = [Season(self.by_phase, members, last % LONGEST, (last + 1 - period) % LONGEST)]
         if self.by_label is not None and labels is not None:
             found.append(Season(self.by_label, jnp.ones(len(self.by_label.counts), bool), *labels))
         return found

@@ -44,18 +44,18 @@ class Series(NamedTuple):
     error: Scalar
 
     @classmethod
-    def blank(cls, size: int, labels: int, dtype: Any, phases: bool = True) -> "Series":
-        width, count = min(size, _WIDTH), len(_MEMORIES) - 1 + _FEATURES_OF_A_SEASON * (phases + bool(labels))
+    def blank(cls, size: int, labels: int, dtype: Any) -> "Series":
+        width, count = min(size, _WIDTH), len(_MEMORIES) - 1 + _FEATURES_OF_A_SEASON * (1 + bool(labels))
         means = (jnp.zeros((len(_MEMORIES), length), dtype) for length in (size, width))
         fit = (jnp.zeros(shape, dtype) for shape in ((count, width), (count, count + 1), (count,), (), ()))
-        return cls(next(means), next(means), Seasons.blank(size, width, labels, dtype, phases), *fit)
+        return cls(next(means), next(means), Seasons.blank(size, width, labels, dtype), *fit)
 
-    def count(self) -> Count:
-        return self.seasons.periods.count
+    def episodes(self) -> Count:
+        return self.seasons.periods.episodes
 
     def after(self, change: Vector, labels: Labels | None, resolution: Scalar) -> tuple["Series", Vector]:
         """With one more change, and the next one predicted. A change below `resolution` is of no account."""
-        count, floor, step = (self.count() + 1).astype(change.dtype), resolution**2, sketch(change, _WIDTH)
+        count, floor, step = (self.episodes() + 1).astype(change.dtype), resolution**2, sketch(change, _WIDTH)
         vector, point = self.means[0] + change, self.sketches[0] + step
         means, sketches = (
             faded(rows, new[None], count, _MEMORIES[:, None].astype(change.dtype))
@@ -69,19 +69,28 @@ class Series(NamedTuple):
         features = jnp.concatenate([product(blends, rows - point[None]) for _, rows, blends in blocks])
         weights = jnp.split(fitted.weights, np.cumsum([len(blends) for *_, blends in blocks])[:-1])
         shares = [product(own, blends) for own, (*_, blends) in zip(weights, blocks, strict=True)]
-        coming = sum(product(share, rows) - share.sum() * vector for share, (rows, *_) in zip(shares, blocks, strict=True))
+        coming = sum(
+            product(share, rows) - share.sum() * vector for share, (rows, *_) in zip(shares, blocks, strict=True)
+        )
         return fitted._replace(means=means, sketches=sketches, seasons=seasons, features=features), jnp.asarray(coming)
 
     def _fitted(self, step: Array, count: Scalar, floor: Scalar) -> "Series":
         """Each episode counts against its own size and the usual one, so that no jump or spike takes over the fit."""
         products = product(self.features, jnp.concatenate([self.features, step[None]]).T)
         energy = jnp.trace(products) / len(products) + (step**2).sum()
-        size = faded(self.size, jnp.minimum(energy, 10 * self.size + jnp.where(self.size > floor, 0, energy)), count, _SIZE_MEMORY)
+        size = faded(
+            self.size,
+            jnp.minimum(energy, 10 * self.size + jnp.where(self.size > floor, 0, energy)),
+            count,
+            _SIZE_MEMORY,
+        )
         scale = ratio(1.0, size + energy + floor)
         moments = (1 - 1 / _FIT_MEMORY) * self.moments + scale * products
-        error = faded(self.error, scale * ((step - product(self.weights, self.features)) ** 2).sum(), count, _SIZE_MEMORY)
+        error = faded(
+            self.error, scale * ((step - product(self.weights, self.features)) ** 2).sum(), count, _SIZE_MEMORY
+        )
         ridge = _RIDGE * error + _LEAST_RIDGE * (jnp.trace(moments) / len(moments) + 1)
-        weights = _solved(moments + ridge * jnp.eye(*moments.shape, dtype=moments.dtype))
+        weights = _solved(moments + ridge * jnp.eye(len(moments), len(moments) + 1, dtype=moments.dtype))
         return self._replace(moments=moments, weights=weights, size=size, error=error)
 
 
@@ -97,6 +106,8 @@ def _solved(system: Float[Array, "F F+1"]) -> Float[Array, " F"]:
 
     def eliminate(system: Array, at: Array) -> tuple[Array, None]:
         row = system[at] / system[at, at]
-        return jnp.where(jnp.arange(len(system))[:, None] == at, row[None], system - system[:, at, None] * row[None]), None
+        return jnp.where(
+            jnp.arange(len(system))[:, None] == at, row[None], system - system[:, at, None] * row[None]
+        ), None
 
     return lax.scan(eliminate, system, jnp.arange(len(system)))[0][:, -1]

@@ -11,11 +11,14 @@ class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than its limit allows."""
 
 
-def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:
+def pool_bytes(mdp: MDP, experts: int) -> int:
     steps, states, actions = mdp.shape
     per_expert = steps * (states * (actions + 1) + mdp.num_outcomes) + 64
-    needed = _COPIES * experts * per_expert * mdp.initial.dtype.itemsize
-    if not needed <= limit:
+    return _COPIES * experts * per_expert * mdp.initial.dtype.itemsize
+
+
+def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:
+    if not (needed := pool_bytes(mdp, experts)) <= limit:
         raise TooLargeError(
             f"a pool of {experts:,} experts on {mdp} needs about {size(needed)} of memory, over the limit of "
             f"{size(limit)}. {remedy}, or raise memory_limit (in bytes)."

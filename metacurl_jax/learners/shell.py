@@ -29,7 +29,7 @@ from metacurl_jax.pool import Table, batchable
 # A traced start is not checked on its way in, and may have gathered more rounding than a concrete one is allowed.
 _START_TOLERANCE = 10 * checks.SUM_TOLERANCE
 # The parts of a configuration that decide whether `update` takes a state.
-_IDENTITY = ("learner", "mdp shape", "constraints", "contexts")
+_IDENTITY = ("learner", "mdp shape", "constraints", "contexts", "experts")
 
 
 @jax.tree_util.register_dataclass
@@ -158,7 +158,9 @@ class _Shell(Source, Generic[Memory]):
         policy, memory = self.algorithm.start(key, first)
         return State(pin(first.mdp, policy.array()), first.mdp.initial, jnp.zeros((), jnp.int32), memory, self.config)
 
-    def _step(self, old: State[Memory], stated: Objective, observed: Observed, ahead: _Ahead) -> tuple[State[Memory], Info]:
+    def _step(
+        self, old: State[Memory], stated: Objective, observed: Observed, ahead: _Ahead
+    ) -> tuple[State[Memory], Info]:
         (counts, valid), (label, in_range) = as_counts(self.mdp, observed), self._label(ahead.context)
         estimate, seen = self.algorithm.estimate, self.algorithm.absorbed(old.memory, counts, label)
         objective, forecast = stated, ahead.forecast

@@ -15,10 +15,11 @@ import safetensors.numpy
 from metacurl_jax._host import write_atomically
 from metacurl_jax.core import checks
 from metacurl_jax.core.trees import Tuned
+from metacurl_jax.learners.adaptive import migration
 from metacurl_jax.learners.shell import State, config_difference
 
 FORMAT = "metacurl-jax state"
-VERSION = 1
+VERSION = 2
 # The parts of a state that files know by another name. A state may lie at any depth inside another.
 _STORED_AS = {
     "/memory/experts/tables/": "/memory/policies/",
@@ -57,12 +58,22 @@ def save(path: str | os.PathLike[str], state: Any, *, extra: dict[str, Any] | No
 def load(path: str | os.PathLike[str], like: Any) -> Any:
     """Read a state for the learner that gave `like`, as in `load(path, like=learner.init(key))`.
 
+    A file of an older format is migrated.
+
     Raises:
       ValueError: if the file is cut short, altered, of a newer format, or from another learner or MDP.
     """
     header, arrays = _read(path)
-    if difference := config_difference(header["config"], _config(like)):
+    is_old = int(header["version"]) == 1
+    config = migration.upgraded_config(header["config"], _config(like)) if is_old else header["config"]
+    if difference := config_difference(config, _config(like)):
         raise ValueError(f"{path}: mismatched configuration, saved by another learner: {difference}.")
+    if is_old:
+        return migration.upgraded(_filled(migration.as_in_format_1(like), arrays, path), like)
+    return _filled(like, arrays, path)
+
+
+def _filled(like: Any, arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> Any:
     nodes, tree = _named(like)
     if odd := sorted(nodes.keys() ^ {name for name in arrays if name.startswith("state")}):
         raise ValueError(f"{path}: mismatched state: only one of the file and `like` has {odd[0]}.")

@@ -106,7 +106,9 @@ class Inputs(NamedTuple):
     contexts: Int[Array, " T"] | None
 
 
-def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any, contexts: Any) -> Inputs:
+def checked_inputs(
+    learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any, contexts: Any
+) -> Inputs:
     observed, mdp = checks.as_array("observed", observed), getattr(learner, "mdp", None)
     if observed.ndim not in (2, 3) or len(observed) == 0:
         raise ValueError(f"observed: got shape {list(observed.shape)}, expected [T,N] or [T,N,E] with T at least 1.")
@@ -132,7 +134,9 @@ def checked_inputs(learner: Any, objectives: Any, observed: Any, noise: Any, for
     if contexts is not None:
         contexts = checked_contexts("contexts", contexts, contexts_of(learner), axes=1)
         checks.check_shape("contexts", contexts, {"[T]": (episodes,), "[T+1]": (episodes + 1,)})
-    return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials, contexts)
+    return Inputs(
+        checked_objectives("objectives", objectives, episodes), observed, noise, forecasts, initials, contexts
+    )
 
 
 def settled(

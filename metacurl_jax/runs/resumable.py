@@ -35,9 +35,8 @@ def run_resumable(
     """`run`, saving to `path` after `every` episodes, and going on from that file if it exists.
 
     However often it is interrupted, the same call gives the same bits. The inputs may grow between calls, if
-    `forecasts`, `initials` and `contexts` had T + 1 entries. A file made from another key or other past inputs is refused.
-    The result has `state`, `loss` and `skipped`;
-    `load_extra(path)["skipped"]` says which episodes were skipped.
+    `forecasts`, `initials` and `contexts` had T + 1 entries. A file made from another key or other past inputs is
+    refused. The result has `state`, `loss` and `skipped`; `load_extra(path)["skipped"]` says which were skipped.
     """
     every, path = checks.check_count("every", every), Path(path)
     inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from metacurl_jax.core.shapes import Flag
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.foresight.basics import faded
 from metacurl_jax.foresight.periods import LONGEST
@@ -19,6 +20,7 @@ from metacurl_jax.learners.adaptive.hedge import hedged
 from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, replanned
 from metacurl_jax.learners.episode import Outlook
+from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Kernel, Scores, Table, single
@@ -28,7 +30,10 @@ _REFERENCE_MEMORY = 100.0
 
 
 class Expectation(NamedTuple):
-    """`gradient` is that of the last objective at the occupancy `reference`, which is all 0 before there is one."""
+    """`gradient` is that of the last objective at the occupancy `reference`, which is all 0 before there is one.
+
+    `hedge` is the cost that guards the plan against a switch of the noise.
+    """
 
     planner: Planner
     reference: Table
@@ -39,48 +44,56 @@ class Expectation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class OnExpectation(Kind[Expectation]):
-    """It serves an objective that is noisy, drifts, or differs by label or, with `phases`, round a cycle."""
+    """It serves an objective that is noisy, drifts, or differs by label or round a cycle."""
 
     labels: int = 0
-    phases: bool = True
 
     def footprint(self) -> int:
-        return 3 + MEANS + self.labels + self.phases * LONGEST
+        return 4 + MEANS + self.labels + LONGEST
 
     def start(self, first: Outlook, kernel: Kernel) -> Expectation:
         planner, size = self._plain.start(first, kernel), math.prod(first.mdp.shape)
         nothing = 0 * planner.plan.policy
-        return Expectation(planner, nothing, nothing, Series.blank(size, self.labels, nothing.dtype, self.phases), nothing)
+        return Expectation(planner, nothing, nothing, Series.blank(size, self.labels, nothing.dtype), nothing)
 
     def offer(self, memory: Expectation) -> Offer:
         return self._plain.offer(memory.planner)
 
     def learn(self, memory: Expectation, scores: Scores, lesson: Lesson) -> Learned[Expectation]:
-        mdp, upcoming, objective = lesson.episode.mdp, lesson.episode.upcoming.mdp, self._plain.expected(lesson)
-        begun, count = memory.reference.sum() > 0, memory.series.count() + 1
-
-        # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
-        before = select(begun, memory.reference, lesson.played)
-        as_expected = averaged(lesson.episode.stated, mdp, lesson.expected)
-        change = single.value_and_gradient(mdp, as_expected, before)[1] - memory.gradient
-        change -= (before * change).by_step()  # A step's constant changes no decision.
-        reference = faded(before, lesson.played, count.astype(before.dtype), _REFERENCE_MEMORY)
-        gradient = single.value_and_gradient(mdp, objective, reference)[1]
-
-        # An outlier would cost every mean its digits. And an objective may have no gradient away from the plans.
-        usable = (lesson.scale.taming >= 1) & finite(gradient) & (finite(change) | ~begun)
-        change = jnp.where(usable & begun, change.array().ravel(), 0)
-        series, coming = memory.series.after(change, lesson.labels, lesson.scale.resolution(jnp.zeros_like(change[0])))
-        anchored = select(usable, (reference, gradient), (memory.reference, memory.gradient))
-
-        tilt, hedge = Table.of(coming.reshape(mdp.shape)), memory.hedge
+        mdp, objective = lesson.episode.upcoming.mdp, self._plain.expected(lesson)
+        memory, tilt, usable = _predicted(memory, objective, lesson)
+        hedge = memory.hedge
         if lesson.others is not None:
-            problem = Problem(upcoming, lesson.kernel, objective, tilt=tilt)
+            problem = Problem(mdp, lesson.kernel, objective, tilt=tilt)
             hedge = hedged(hedge, problem, memory.planner.plan.policy, lesson.others)
             hedge = select(usable & finite(hedge), hedge, memory.hedge)
-        planner, sound = replanned(memory.planner, upcoming, lesson.kernel, objective, tilt + hedge)
-        return Learned(Expectation(planner, *anchored, series, hedge), jnp.zeros(1, lesson.episodes.dtype), sound)
+        planner, sound = replanned(memory.planner, mdp, lesson.kernel, objective, tilt + hedge)
+        return Learned(memory._replace(planner=planner, hedge=hedge), jnp.zeros(1, lesson.episodes.dtype), sound)
 
     @property
     def _plain(self) -> OnLastObjective:
         return OnLastObjective(self.prior)
+
+
+def _predicted(memory: Expectation, objective: Objective, lesson: Lesson) -> tuple[Expectation, Table, Flag]:
+    """The memory with one more objective; the cost by which the next will differ; and whether this one was of use."""
+    mdp, begun = lesson.episode.mdp, memory.reference.sum() > 0
+
+    # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
+    before = select(begun, memory.reference, lesson.played)
+    as_expected = averaged(lesson.episode.stated, mdp, lesson.expected)
+    change = single.value_and_gradient(mdp, as_expected, before)[1] - memory.gradient
+    change -= (before * change).by_step()  # A step's constant changes no decision.
+    reference = faded(before, lesson.played, (memory.series.episodes() + 1).astype(before.dtype), _REFERENCE_MEMORY)
+    gradient = single.value_and_gradient(mdp, objective, reference)[1]
+
+    # An outlier would cost every mean its digits. And an objective may have no gradient away from the plans.
+    usable = (lesson.scale.taming >= 1) & finite(gradient) & (finite(change) | ~begun)
+    step = jnp.where(usable & begun, change.array().ravel(), 0)
+    series, coming = memory.series.after(step, lesson.labels, lesson.scale.resolution(jnp.zeros_like(step[0])))
+    reference, gradient = select(usable, (reference, gradient), (memory.reference, memory.gradient))
+    return (
+        memory._replace(reference=reference, gradient=gradient, series=series),
+        Table.of(coming.reshape(mdp.shape)),
+        usable,
+    )

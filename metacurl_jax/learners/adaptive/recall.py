@@ -21,6 +21,9 @@ from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
 
 REGIMES = 8
+RECALL_PRIOR = 5.0
+"""Beside 1 for all other experts. It wakes only where they have no chance, so it is trusted from the first."""
+
 # The gain from planning afresh, over the objective's scale, that makes a new regime. A plan that has seen few episodes
 # was made on a rough estimate of the noise, so it is forgiven the second over their number.
 _NEW, _YOUTH = 0.15, 0.3
@@ -76,7 +79,10 @@ class Recall(Kind[Recalled]):
         spare = jnp.argmin(jnp.where(jnp.arange(REGIMES) == memory.calendar.regime(), jnp.inf, memory.used))
         regime = jnp.where(is_new, spare, best).astype(jnp.int32)
         here = jnp.arange(REGIMES) == regime
-        plans, rates = memory.plans.towards(plan.policy, here.astype(losses.dtype)), jnp.where(here, plan.rate, memory.rates)
+        plans, rates = (
+            memory.plans.towards(plan.policy, here.astype(losses.dtype)),
+            jnp.where(here, plan.rate, memory.rates),
+        )
         used = jnp.where(here & is_new, 0, (1 - 1 / _USE_MEMORY) * memory.used) + here
 
         calendar = memory.calendar.after(regime, is_new, used > 0, lesson.labels)
