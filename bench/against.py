@@ -6,19 +6,16 @@ Each one's own output goes to a file; what is printed is the ratio of times, for
 
 import argparse
 import contextlib
-import io
 import multiprocessing
 import runpy
 import statistics
-import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from bench.earlier import ROOT, unpack
 
 
 def work(library: Path, command: list[str], rounds: int, log: Path, parent: Connection) -> None:
@@ -73,17 +70,13 @@ def main() -> None:
     args = parser.parse_args()
     if not args.command:
         parser.error("name a benchmark, such as speed")
-    archive = subprocess.run(["git", "archive", args.commit, "metacurl_jax"], cwd=ROOT, stdout=subprocess.PIPE)
-    if archive.returncode:
-        raise SystemExit(f"{args.commit}: not a commit of this clone that holds the library.")
     args.out.mkdir(parents=True, exist_ok=True)
     logs, spawn = (
         [args.out / f"{args.command[0]}-{side}.md" for side in ("now", "then")],
         multiprocessing.get_context("spawn"),
     )
     with tempfile.TemporaryDirectory() as earlier, contextlib.ExitStack() as stack:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-            tar.extractall(earlier, filter="data")
+        unpack(args.commit, Path(earlier))
         workers = []
         for library, log in zip((ROOT, Path(earlier)), logs, strict=True):
             ours, theirs = spawn.Pipe()

@@ -1,5 +1,7 @@
 """A simulated fleet of batteries that flattens measured daily curves: prices, or the load of a charging log."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +49,18 @@ def on_load(path: Path) -> Case:
     lengths = np.minimum(log.energy / _CHARGER_KW * _HOUR, log.plug_out - log.plug_in)
     charged = np.array([np.clip(edge - log.plug_in, 0, lengths).sum() for edge in edges])
     return flattening(np.diff(charged).reshape(days, _HOURS), first + _FIRST_WEEKDAY)
+
+
+def worlds(prices: Path | None, column: str | None, log: Path | None) -> dict[str, Callable[[], Case]]:
+    """Each curve that was given, without and with the weekday as a label."""
+    cases = {"prices": prices and on_prices(prices, column), "charging load": log and on_load(log)}
+    if not any(cases.values()):
+        print("\nBatteries on measured curves: skipped. Give --prices FILE, --log FILE or both.")
+    found = {}
+    for name, case in cases.items():
+        if case:
+            found |= {name: functools.partial(case._replace, labels=None), f"{name}, weekday labels": case._replace}
+    return found
 
 
 def _whole_days(start: int, end: int) -> tuple[int, int]:

@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
-from scipy import stats
 
 import metacurl_jax as mc
+from bench.earlier import as_released, released
 
 # From the MDP, a rate, the episodes at which the world changes, and an estimator.
 Maker = Callable[[mc.MDP, Any, Any, Any], mc.Learner]
@@ -52,6 +52,10 @@ class Setting(NamedTuple):
     window: int | None = None
     by_label: bool = False
 
+    def remarks(self) -> list[str]:
+        windows = [] if self.window is None else [f"window {window_label(self.window)}"]
+        return windows + ["a copy per label"] * self.by_label
+
     def neighbours(self, rated: bool) -> list["Setting"]:
         rates = [self._replace(rate=self.rate + step) for step in (-1, 1) if rated and self.rate + step in _RATES]
         steps = () if self.window is None else (self.window - 1, self.window + 1)
@@ -84,6 +88,12 @@ def _player(make: Maker, window: int | None, labels: int | None) -> Callable[...
     return jax.jit(jax.shard_map(play, mesh=mesh, in_specs=(PartitionSpec(), seeds), out_specs=seeds, check_vma=False))
 
 
+def forget_programs() -> None:
+    """A process that keeps some hundreds of them runs out of memory maps."""
+    _player.cache_clear()
+    jax.clear_caches()
+
+
 class Contest:
     """One scenario, with the same observations for every learner."""
 
@@ -114,6 +124,13 @@ class Contest:
             loss[:, own] = _player(make, window, labels)(shared, (self.keys[rows], self.observed[rows][:, own]))
         return (loss[:seeds] - shift) / scale - self.comparator
 
+    def of_the_release(self) -> Any:
+        """The same for `adaptive_metacurl` as it was released, which takes no labels."""
+        then = released("bench.contest")
+        contest = then.Contest(as_released(self.scenario), len(self.keys), comparator=self.comparator)
+        contest.observed = self.observed
+        return contest.regrets(then.ours)
+
     def tuned(self, rival: str, start: Setting, *, keep_window: bool = False) -> Setting:
         """From `start`, the setting that beats all of its neighbours on the first two seeds."""
         total = functools.partial(self._trial, rival)
@@ -143,8 +160,3 @@ class Contest:
         if (rival, setting) not in self._trials:
             self._trials[rival, setting] = self.regrets(RIVALS[rival], setting, min(2, len(self.keys))).sum()
         return self._trials[rival, setting]
-
-
-def half_width(values: Any) -> float:
-    """Of the 95% Student interval for the mean."""
-    return float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values))

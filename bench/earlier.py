@@ -10,8 +10,12 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
+
+import jax
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "4224faa"
@@ -31,6 +35,19 @@ def released(module: str) -> ModuleType:
     """A module of `bench` or of the library, that imports the library as it was released."""
     _install()
     return importlib.import_module(f"released_{module}")
+
+
+def as_released(scenario: Any) -> Any:
+    """The same world in the release's types. Its objectives are today's functions of today's arrays."""
+    then, mdp = released("metacurl_jax"), scenario.mdp
+    leaves, structure = jax.tree.flatten(scenario.objectives)
+    dynamics = then.MDP(mdp.next_state, mdp.initial, horizon=mdp.horizon, allowed=mdp.allowed)
+    return then.Scenario(dynamics, scenario.noise, then.objectives.custom(_function_of(structure), *leaves))
+
+
+@functools.cache
+def _function_of(structure: Any) -> Callable[..., Any]:
+    return lambda *arguments: jax.tree.unflatten(structure, arguments[:-1])(arguments[-1])
 
 
 @functools.cache

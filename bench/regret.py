@@ -7,28 +7,21 @@ from typing import Any
 import numpy as np
 
 import metacurl_jax as mc
-from bench.contest import EVERY_EPISODE, RIVALS, Contest, Setting, half_width, ours, window_label
+from bench import ablation, batteries, foresight, recurring, unseen
+from bench.contest import EVERY_EPISODE, RIVALS, Contest, Setting, forget_programs, ours, told, window_label
 from bench.suite import SUITE, small_world, trap
+from bench.tables import half_width, interval, line, ratio
 from metacurl_jax._host import use_every_core
 from metacurl_jax.report import new_axes
 
+PARTS = ("recurring", "unseen", "measured", "rivals", "release", "trap", "ablation", "theorem")
 VARIANTS = {"× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
-
-
-def line(*cells: Any, header: bool = False) -> None:
-    print(("\n" if header else "") + "| " + " | ".join(map(str, cells)) + " |", flush=True)
-    if header:
-        print("|---" * len(cells) + "|")
-
-
-def interval(totals: Any) -> str:
-    return f"{totals.mean():.0f} ± {half_width(totals):.0f}"
 
 
 def against_rivals(episodes: int, seeds: int) -> None:
     """Each rival with the default estimator and, in the row below, with its best window, which is in brackets."""
     line("scenario", "rivals' estimator", *RIVALS, "adaptive", header=True)
-    ratios = []
+    ratios, blind = [], []
     for name, build in SUITE.items():
         case = build(episodes)
         contest = Contest(case.scenario, seeds, case.agents)
@@ -49,19 +42,32 @@ def against_rivals(episodes: int, seeds: int) -> None:
             contest.regrets(RIVALS["greedy"], papers).sum(1),
         )
         ratios.append([(own.mean() / other.mean(), half_width(own / other)) for other in others])
+        if case.expected is not None:
+            blind.append(
+                foresight.beside_the_blind(name, case, contest, contest.of_the_release().sum(1), others[0], own)
+            )
+        forget_programs()
 
     line("adaptive's regret over that of", *SUITE, "geometric mean", header=True)
     labels = ("the best rival", "the best rival with a window", "the paper's Greedy MD-CURL")
     for label, row in zip(labels, np.swapaxes(ratios, 0, 1), strict=True):
         line(label, *(f"{ratio:.2f} ± {width:.2f}" for ratio, width in row), f"{np.exp(np.log(row[:, 0]).mean()):.2f}")
+    foresight.show_the_blind(blind)
 
 
-def at_every_scale(episodes: int, seeds: int) -> None:
-    line("adaptive's regret", "as it is", *(f"objective {variant}" for variant in VARIANTS), header=True)
+def against_the_release(episodes: int, seeds: int) -> None:
+    """The variants run on the first two seeds."""
+    variants = [f"objective {variant}" for variant in VARIANTS]
+    line("scenario", "the release", "adaptive", "ratio", *variants, "7 random labels", header=True)
     for name, build in SUITE.items():
         case = build(episodes)
-        contest, variants = Contest(case.scenario, seeds, case.agents), [(1.0, 0.0), *VARIANTS.values()]
-        line(name, *(interval(contest.regrets(ours, scale=scale, shift=shift).sum(1)) for scale, shift in variants))
+        labels = np.random.default_rng(0).integers(7, size=episodes)
+        contest = Contest(case.scenario, seeds, case.agents, labels)
+        then, now = contest.of_the_release().sum(1), contest.regrets(ours).sum(1)
+        others = [contest.regrets(ours, None, 2, scale, shift) for scale, shift in VARIANTS.values()]
+        others.append(contest.regrets(told, None, 2))
+        ratios = (f"{other.sum() / then[:2].sum():.2f}" for other in others)
+        line(name, interval(then), interval(now), ratio(now, then), *ratios)
 
 
 def slope(sizes: Any, totals: Any) -> str:
@@ -74,7 +80,7 @@ def in_the_trap(seeds: int) -> None:
     world, lengths = trap(4096), 2 ** np.arange(8, 13)
     problem = world.mdp, world.noise, world.objectives
     contest = Contest(world, seeds, comparator=mc.regret.policy_losses(*problem, mc.regret.best_fixed_policy(*problem)))
-    line("static regret in the trap, T =", *lengths, "slope", header=True)
+    line("static regret in the trap, T =", *lengths, header=True)
     window = contest.tuned("replan", Setting(window=5))
     entries = {
         "adaptive": (ours, None),
@@ -83,7 +89,8 @@ def in_the_trap(seeds: int) -> None:
     }
     for name, entry in entries.items():
         totals = contest.regrets(*entry).cumsum(1)[:, lengths - 1].T
-        line(name, *map(interval, totals), slope(lengths, totals))
+        line(name, *map(interval, totals))
+    line("the release", *map(interval, contest.of_the_release().cumsum(1)[:, lengths - 1].T))
 
 
 def the_theorem(seeds: int, out: Path) -> None:
@@ -123,18 +130,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8, help="at least 2")
     parser.add_argument("--episodes", type=int, default=1000, help="of each scenario in the comparison with rivals")
-    parser.add_argument("--only", choices=["rivals", "scales", "trap", "theorem"])
+    parser.add_argument("--only", choices=PARTS)
+    parser.add_argument("--prices", type=Path, help="a file of hourly prices, for batteries to flatten")
+    parser.add_argument("--price-column")
+    parser.add_argument("--log", type=Path, help="a charging log, whose load batteries flatten")
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     args = parser.parse_args()
     use_every_core()
-    if args.only in (None, "rivals"):
-        against_rivals(args.episodes, args.seeds)
-    if args.only in (None, "scales"):
-        at_every_scale(args.episodes, args.seeds)
-    if args.only in (None, "trap"):
-        in_the_trap(args.seeds)
-    if args.only in (None, "theorem"):
-        the_theorem(args.seeds, args.out)
+    parts = {
+        "recurring": lambda: foresight.against_all(recurring.WORLDS, args.seeds),
+        "unseen": lambda: foresight.against_all(unseen.WORLDS, args.seeds),
+        "measured": lambda: foresight.against_all(
+            batteries.worlds(args.prices, args.price_column, args.log), args.seeds
+        ),
+        "rivals": lambda: against_rivals(args.episodes, args.seeds),
+        "release": lambda: against_the_release(args.episodes, args.seeds),
+        "trap": lambda: in_the_trap(args.seeds),
+        "ablation": lambda: ablation.table(args.seeds),
+        "theorem": lambda: the_theorem(args.seeds, args.out),
+    }
+    for name in [args.only] if args.only else PARTS:
+        parts[name]()
+        forget_programs()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import contextlib
 import jax
 import numpy as np
 
-from bench.regret import line
+from bench.tables import line
 from tests.differential import claim, structure
 
 BANDS = {"up to 1e2": (0, 1e2), "1e2 to 1e4": (1e2, 1e4), "1e4 to 1e6": (1e4, 1e6), "1e6 to 1e8": (1e6, np.inf)}

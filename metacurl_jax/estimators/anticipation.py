@@ -34,6 +34,8 @@ _HEAD_START = 6.0
 _SHARE, _UPSET = 0.001, 0.003
 # The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
 _LONGEST_STEP, _SPREAD_MEMORY = 8.0, 30.0
+# A step's trend goes by its blurred counts. Times this, they are as noisy as so many draws would be.
+_BLUR = 1.8
 _WIDTH = 16
 
 
@@ -139,7 +141,10 @@ def _absorbed(
     of_regimes, of_seasons = jnp.split(shrinkage.log_likelihoods(histories, counts, WAYS), [REGIMES])
     regimes, now = old.regimes.after(counts, of_regimes, fresh, labels)
     mean = base.mean(0, keepdims=True)
-    pooled, by_step = old.pooled.after(counts.sum(0, keepdims=True), mean), old.by_step.after(counts, base)
+    pooled, by_step = (
+        old.pooled.after(counts.sum(0, keepdims=True), mean),
+        old.by_step.after(_BLUR * shrinkage.blurred(counts[None])[1][0], base),
+    )
     seasons = old.seasons.after(counts.ravel(), _sketched(counts), labels, 1e-6)
 
     shared = [product(own.shared(own.coming, 1e-6), own.means.vectors) for own in seasons.groupings(labels)]

@@ -22,9 +22,12 @@ _DIVIDES = _PERIODS % _PERIODS.T == 0
 _MEMORIES = np.array([20.0, 300.0])
 # The standard errors by which a cycle must stand out to be taken up, and to be kept.
 _SIGNIFICANT, _LOYAL = 3.5, 1.5
-# A divisor of the best period replaces it if it leaves no more than this unexplained beside it.
+# The standard errors that are taken off each gain to rank them, and those by which the period held is favoured.
+_DOUBT, _HABIT = 3.0, 0.3
+# A divisor of the best period replaces it if it leaves no more than this, and an error, unexplained beside it.
 _AS_GOOD = 0.03
-_SHARP = 1.0
+# A period is distinct if it gains this many times what those next to it do, or leaves less than this unexplained.
+_SHARP, _FAITHFUL = 2.0, 0.45
 
 
 class Periods(NamedTuple):
@@ -68,9 +71,10 @@ class Periods(NamedTuple):
 
     def distinct(self) -> Count:
         """The period, if it is one to tell of. Stays of about the same length make a blurred one, which is not."""
-        gains = self.moments[0].max(0)
-        own, before, after = (jnp.sum(gains * (self.period + step == _PERIODS[:, 0])) for step in (0, -1, 1))
-        return jnp.where(own > jnp.maximum(before, after) * _SHARP, self.period, 0)
+        own, before, after = (self.period + step == _PERIODS[:, 0] for step in (0, -1, 1))
+        gain, rest = self.moments[0, -1], self.moments[2].min(0)
+        sharp = (gain * own).sum() > _SHARP * jnp.where(before | after, gain, 0).max()
+        return jnp.where(sharp | ((rest * own).sum() < _FAITHFUL), self.period, 0)
 
 
 def _chosen(moments: Float[Array, "3 2 P"], counts: Float[Array, "2 P"], held: Count) -> Count:
@@ -78,8 +82,10 @@ def _chosen(moments: Float[Array, "3 2 P"], counts: Float[Array, "2 P"], held: C
     # A few equal gains are no proof, so the variance starts from that of a series with no cycle.
     error = jnp.sqrt((jnp.maximum(square - gain**2, 0) + 0.1 / counts) / counts)
     is_held = held == _PERIODS.T
-    scores = jnp.where(is_held, gain - _LOYAL * error, gain - _SIGNIFICANT * error)
+    significant = gain > jnp.where(is_held, _LOYAL, _SIGNIFICANT) * error
     # The short memory decides only where it is sure of more than the long one.
+    scores = jnp.where(significant, gain - jnp.where(is_held, _DOUBT - _HABIT, _DOUBT) * error, -1)
     memory, best = jnp.divmod(jnp.argmax(scores), len(_PERIODS))
-    fitting = jnp.asarray(_DIVIDES)[best] & (scores[memory] > 0) & (rest[memory] <= rest[memory, best] + _AS_GOOD)
-    return jnp.where(scores.max() > 0, jnp.argmax(fitting) + _PERIODS.min(), 0).astype(jnp.int32)
+    enough = rest[memory, best] + _AS_GOOD + error[memory, best]
+    fitting = jnp.asarray(_DIVIDES)[best] & significant.any(0) & (rest[memory] <= enough)
+    return jnp.where(significant.any(), jnp.argmax(fitting) + _PERIODS.min(), 0).astype(jnp.int32)

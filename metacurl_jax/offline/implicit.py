@@ -73,7 +73,7 @@ def _optimum_jvp(
     primals: tuple[_Conditions, Table, Prices], tangents: tuple[_Conditions, Table, Prices]
 ) -> tuple[tuple[Table, Prices], tuple[Table, Prices]]:
     conditions, moving, (policy, prices) = primals[0], tangents[0], _optimum(*primals)
-    mdp, kernel, objective, given = conditions.relaxed(prices)
+    mdp, kernel, objective, given, _ = conditions.relaxed(prices)
     assert given is not None
     temperature = jnp.where(given > 0, given, 1)
 

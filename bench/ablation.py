@@ -1,0 +1,49 @@
+"""What each part of `adaptive_metacurl` earns: its regret with that part left out, over its regret as it is."""
+
+import functools
+from typing import Any
+
+import metacurl_jax as mc
+from bench.contest import Contest, Maker, forget_programs, ours
+from bench.recurring import WORLDS
+from bench.suite import SUITE
+from bench.tables import line
+from metacurl_jax.estimators import Estimator
+from metacurl_jax.estimators.anticipation import Anticipating
+from metacurl_jax.estimators.base import Estimate
+from metacurl_jax.learners.adaptive import all_kinds, composed
+from metacurl_jax.learners.adaptive.planners import OnLastObjective
+from metacurl_jax.learners.shell import assemble
+
+_SEEDS = 2
+_WORLDS = ("week", "returning winds", "drift", "noisy", "drifting rush hour", "circling rush hour", "noisy supply")
+
+
+def _learner(kinds: dict[str, Any], unheard: tuple[str, ...], mdp: mc.MDP, *_: Any) -> mc.Learner:
+    """`kinds` replace the experts of their names, and None removes them."""
+    estimate = Estimate.of(Estimator("anticipating", Anticipating(0, unheard)), mc.estimators.anticipating, mdp)
+    kept = {name: kind for name, kind in (all_kinds(0) | kinds).items() if kind is not None}
+    return assemble("ablated", mdp, composed(estimate, kept, 0), {})
+
+
+WITHOUT: dict[str, Maker] = {
+    "the descents": functools.partial(_learner, {"descents": None}, ()),
+    "recalled plans": functools.partial(_learner, {"recall": None}, ()),
+    "predicted objectives, and the hedge": functools.partial(_learner, {"on_expectation": OnLastObjective(0.49)}, ()),
+    "the hedge": functools.partial(_learner, {}, ("alternatives",)),
+    "regimes of the noise, and the hedge": functools.partial(_learner, {}, ("regimes", "alternatives")),
+    "the trend of all steps": functools.partial(_learner, {}, ("trend",)),
+    "the trend of each step": functools.partial(_learner, {}, ("trend by step",)),
+    "phases of the noise": functools.partial(_learner, {}, ("phase",)),
+}
+
+
+def table(seeds: int) -> None:
+    cases = [WORLDS[name]() if name in WORLDS else SUITE[name](1000) for name in _WORLDS]
+    contests = [Contest(case.scenario, seeds, case.agents) for case in cases]
+    whole = [contest.regrets(ours, None, _SEEDS).sum() for contest in contests]
+    line("without", *_WORLDS, header=True)
+    for name, make in WITHOUT.items():
+        totals = (contest.regrets(make, None, _SEEDS).sum() for contest in contests)
+        line(name, *(f"{total / own:.2f}" for total, own in zip(totals, whole, strict=True)))
+        forget_programs()
