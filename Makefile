@@ -33,6 +33,7 @@ notebooks: $(VENV)/.has-notebooks
 bench: $(VENV)/.has-test
 	-@$(MAKE) --no-print-directory $(PEERS)/.ready
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.release
 	$(BIN)/python -m bench.implicit
 	$(BIN)/python -m bench.limits offline
 

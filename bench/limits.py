@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import metacurl_jax as mc
-from bench.regret import line
+from bench.tables import line
 from bench.timing import duration, race, timed
 from metacurl_jax import constraints, objectives, scenarios
 from metacurl_jax._host import use_every_core
