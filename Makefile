@@ -41,7 +41,7 @@ against: $(VENV)/.has-test
 	$(BIN)/python -m bench.against $(COMMIT) $(BENCH)
 
 regret growth soak trust: $(VENV)/.has-test
-	$(BIN)/python -m bench.$@
+	$(BIN)/python -m bench.$@ $(FLAGS)
 
 limits: $(VENV)/.has-test
 	$(BIN)/python -m bench.limits online

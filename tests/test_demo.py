@@ -32,7 +32,7 @@ def test_a_users_map_from_file_to_page(tmp_path, capsys):
     for name in learners.keys() - {"uncontrolled"}:
         assert 0 < np.mean(learners[name]["regret_by_seed"]) < regret
         assert f"\n{name}  " in text and f"<td>{name}</td>" in page
-    assert "&lt;b&gt;$^$.txt" in page and "<b>" not in page and page.count("<img") == 6
+    assert "&lt;b&gt;$^$.txt" in page and "<b>" not in page and page.count("<img") == 8
     assert (out / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -78,7 +78,9 @@ def test_a_tuned_rival_is_the_learner_with_that_estimator():
     noise = mc.scenarios.abrupt([grid.wind(2, 0.9), grid.wind(4, 0.9)], 48, 3)
     scenario = mc.Scenario(world.mdp, noise, mc.scenarios.constant(world.goals([(0, 1)]), 48))
     observed = np.asarray(scenario.observe(key, 50))
-    rival = Rival(Views(scenario, observed[None]), mc.frank_wolfe, 0)
+    steady = mc.frank_wolfe(world.mdp, estimator=mc.estimators.adaptive())
+    laws = mc.run(steady, key, scenario.objectives, observed, record=steady.estimate).records
+    rival = Rival(Views(scenario, observed[None], lambda: laws[None]), mc.frank_wolfe, 0)
     windowed, alike = rival.at_best_window(), rival.at(None)
     assert windowed.window <= 4 and windowed.loss.sum() < rival.at(48).loss.sum()
     for tuned, estimator in ((windowed, mc.estimators.window(windowed.window)), (alike, mc.estimators.adaptive())):

@@ -57,6 +57,12 @@ def log_likelihoods(history: Histories, counts: Counts, ways: Ways = OVER_ALL_ST
     return jnp.concatenate(parts, axis=1)
 
 
+def wary_log_likelihoods(history: Histories, counts: Counts) -> Float[Array, " H"]:
+    """Of `counts` under one law for all steps, which is still in doubt: Jeffreys' posterior after each history."""
+    seen, totals = history.sum(1) + _JEFFREYS, counts.sum(0)
+    return _log_rising(seen, totals[None]).sum(1) - _log_rising(seen.sum(1), totals.sum())
+
+
 def fresh_log_likelihoods(counts: Counts) -> Float[Array, " C"]:
     """Of `counts` if the law has just changed to an unknown one, for each way.
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Count, Flag, Scalar
+from metacurl_jax.core.shapes import Flag, Scalar
 from metacurl_jax.core.skipping import only_if
 from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
 from metacurl_jax.pool import Table, entrywise, single
@@ -47,11 +47,10 @@ class Plan(NamedTuple):
 
 
 class Improved(NamedTuple):
-    """A new plan; by how much its value is lower, over the `cost_scale`; the rounds taken; whether all was finite."""
+    """A new plan; by how much its value is lower, over the `cost_scale`; and whether all was finite."""
 
     plan: Plan
     gain: Scalar
-    rounds: Count
     sound: Flag
 
 
@@ -88,8 +87,8 @@ def mean_costs(point: Point) -> Table:
     return (point.mu * point.cost).by_step()
 
 
-def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, allowed: Count | None = None) -> Improved:
-    """Rounds of `steps` steps, until one gains little: at most `rounds`, and at most `allowed`, which may be traced."""
+def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, stalled: float = _STALLED) -> Improved:
+    """Rounds of `steps` steps, until one gains less than `stalled` of the scale, and at most `rounds`."""
     start = problem.at(plan.policy)
     offset, scale = mean_costs(start), cost_scale(problem, start)[0]
     start = start._replace(cost=start.cost - offset)
@@ -113,22 +112,20 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, allowed: 
         (point, rate), _ = lax.scan(step, (old.point, old.rate), length=steps)
         # By the mean of the slopes at both ends. A difference of values would be blurred by a large constant.
         gain = ((old.point.cost + point.cost) * (old.point.mu - point.mu)).sum() / (2 * scale)
-        going = (gain > _STALLED) & (old.rounds + 1 < (rounds if allowed is None else allowed))
-        return _Progress(point, rate, old.gain + gain, old.rounds + 1, going)
+        return _Progress(point, rate, old.gain + gain, gain > stalled)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
-    (point, rate, gain, taken, _), _ = lax.scan(
+    (point, rate, gain, _), _ = lax.scan(
         lambda old, _: (one_round(old) if rounds == 1 else only_if(old.going, one_round, old), None),
-        _Progress(start, rate, jnp.zeros_like(rate), jnp.zeros((), jnp.int32), jnp.ones((), bool)),
+        _Progress(start, rate, jnp.zeros_like(rate), jnp.ones((), bool)),
         length=rounds,
     )
     sound = jnp.isfinite(point.value + size + point.policy.sum())
-    return Improved(Plan(point.policy, jnp.where(flat, plan.rate, rate)), gain, taken, sound)
+    return Improved(Plan(point.policy, jnp.where(flat, plan.rate, rate)), gain, sound)
 
 
 class _Progress(NamedTuple):
     point: Point
     rate: Scalar
     gain: Scalar
-    rounds: Count
     going: Flag

@@ -41,7 +41,10 @@ class Problem(NamedTuple):
     tilt: Table | None = None
 
     def at(self, policy: Table) -> Point:
-        mu = single.occupancy(self.mdp, self.kernel, policy)
+        return self.at_mass(policy, single.occupancy(self.mdp, self.kernel, policy))
+
+    def at_mass(self, policy: Table, mu: Table) -> Point:
+        """The same where the policy's occupancy is at hand."""
         value, cost = single.value_and_gradient(self.mdp, self.objective, mu)
         if self.tilt is not None:
             value, cost = value + (self.tilt * mu).sum(), cost + self.tilt

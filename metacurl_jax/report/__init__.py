@@ -1,12 +1,13 @@
 """Plots, and one self-contained HTML page to hold them. Needs the `cli` extra.
 
-Every plot takes plain arrays and an optional matplotlib `ax`, and returns the axes that it drew on.
+Every plot takes arrays and an optional matplotlib `ax`, and returns the axes that it drew on.
 """
 
 from metacurl_jax._extras import require
 
 require("matplotlib", "cli")
 
+from metacurl_jax.report.beliefs import plot_beliefs  # noqa: E402
 from metacurl_jax.report.charging import plot_daily_load, plot_price_against_peak, plot_savings  # noqa: E402
 from metacurl_jax.report.curves import plot_day, plot_regret  # noqa: E402
 from metacurl_jax.report.experts import plot_noise, plot_weights_by_age, plot_weights_by_rate  # noqa: E402
@@ -19,6 +20,7 @@ __all__ = [
     "Section",
     "Table",
     "new_axes",
+    "plot_beliefs",
     "plot_daily_load",
     "plot_day",
     "plot_noise",

@@ -13,7 +13,7 @@ from metacurl_jax.cli.demo.problems import Demo, Load
 from metacurl_jax.cli.demo.race import ALIKE, GREEDY, METHOD, OURS, PAPER, RIVALS, UNCONTROLLED, WINDOWED, Race
 from metacurl_jax.report import Headline, Plot, Section, Table
 
-_COLOURS = ("#1565c0", "#7b3fa0", "#d9772b", "#c9a400", "#2e8b57", "#c2364b", "#2aa5b3", "#6b7480")
+_COLOURS = ("#1565c0", "#7b3fa0", "#d9772b", "#c9a400", "#2e8b57", "#c2364b", "#2aa5b3", "#d86fb8", "#6b7480")
 
 
 def write_results(out: Path, demo: Demo, race: Race) -> str:
@@ -26,16 +26,14 @@ def write_results(out: Path, demo: Demo, race: Race) -> str:
 
     picture = Figure(figsize=(9, 6.4), layout="constrained")
     picture.suptitle(f"{demo.title} (simulated)", fontweight="bold", parse_math=False)
-    rows = picture.add_gridspec(2, height_ratios=(4, 3))
-    _draw_regret(picture.add_subfigure(rows[0]), demo, regrets)
-    _draw_fleet(picture.add_subfigure(rows[1]), demo, race)
+    _draw_picture(picture, demo, race, regrets)
     (out / "demo.png").write_bytes(Plot(picture).png())
 
     above, below = (Figure(figsize=(9, height), layout="constrained") for height in (3.8, 2.9))
-    _draw_regret(above, demo, regrets)
+    _draw_regret(_new_axes(above), demo, regrets)
     _draw_fleet(below, demo, race)
     regret_caption = (
-        "Means over seeds, within their range. Dotted lines mark changes of the noise. The scale fits the learners. "
+        "Means over seeds, within their range. Dotted lines mark one-off changes of the noise. The scale fits the learners. "
         "Of a rival's two forms, the better is drawn."
     )
     fleet_caption = (
@@ -116,12 +114,26 @@ def _new_axes(figure: FigureBase) -> Axes:
     return ax
 
 
-def _draw_regret(figure: FigureBase, demo: Demo, regrets: dict[str, np.ndarray]) -> None:
+def _draw_picture(figure: Figure, demo: Demo, race: Race, regrets: dict[str, np.ndarray]) -> None:
+    if not demo.recurs:
+        above, below = figure.subfigures(2, height_ratios=(4, 3))
+        _draw_regret(_new_axes(above), demo, regrets)
+        _draw_fleet(below, demo, race)
+        return
+    top, bottom = figure.subplots(2, height_ratios=(3, 1), sharex=True)
+    _draw_regret(top, demo, regrets)
+    top.set_xlabel("")
+    report.plot_beliefs(race.beliefs, ax=bottom).set_title("What adaptive MetaCURL saw coming", fontsize=10)
+    for ax in (top, bottom):
+        ax.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_regret(ax: Axes, demo: Demo, regrets: dict[str, np.ndarray]) -> None:
     pairs = ((WINDOWED.format(name), ALIKE.format(name)) for name in RIVALS)
     worse = [max(pair, key=lambda name: regrets[name][:, -1].mean()) for pair in pairs]
     regrets = {name: regret for name, regret in regrets.items() if name not in worse}
-    colours, changes = dict(zip(regrets, _COLOURS, strict=True)), demo.scenario.changes(objectives=False)
-    ax = report.plot_regret(regrets, changes=changes, colours=colours, ax=_new_axes(figure))
+    changes = () if demo.recurs else demo.scenario.changes(objectives=False)
+    report.plot_regret(regrets, changes=changes, colours=dict(zip(regrets, _COLOURS, strict=True)), ax=ax)
     # The uncontrolled fleet may leave the frame, or it would flatten the learners' curves.
     highest = max(regret.max() for name, regret in regrets.items() if name != UNCONTROLLED)
     if highest > 0:
@@ -150,6 +162,8 @@ def _beliefs(demo: Demo, race: Race) -> list[Plot]:
     noise = report.plot_noise(*race.chances, labels=list(demo.events))
     noise.set_ylim(0, 1.4 * race.chances[1].max())  # The first guess, before any observation, may be far higher.
     return [
+        Plot(report.plot_beliefs(race.beliefs), "Adaptive MetaCURL's regimes: episodes that call for the same plan."),
+        Plot(report.plot_beliefs(race.beliefs, noise=True), "The laws of the noise that it told apart."),
         Plot(noise, "The noise that adaptive MetaCURL expected."),
         Plot(report.plot_weights_by_rate(info.weights, info.rates), "Adaptive MetaCURL's experts, by learning rate."),
         Plot(report.plot_weights_by_age(paper.weights, paper.ages), "MetaCURL's experts, by age."),

@@ -1,13 +1,14 @@
 """The problems of `metacurl demo`, and what to show of each."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from metacurl_jax.envs import charging, data_centre, drones, water_heaters
-from metacurl_jax.envs.grid import Grid
-from metacurl_jax.scenarios import Scenario
+from metacurl_jax.envs.grid import Grid, from_text, wind
+from metacurl_jax.scenarios import Scenario, periodic
 
 # The demo holds a few hundred policies at once, which at this size take some gigabytes.
 _MOST_CELL_STEPS = 500_000
@@ -32,6 +33,7 @@ class Demo(NamedTuple):
       fleet: how many agents play the final policy in the plot.
       seeds: how many times each learner runs.
       tolerance: for each episode's optimum, where so many differ that the default of `solve` would be slow.
+      recurs: whether change repeats. The picture then shows what the learner saw coming, in place of the fleet.
     """
 
     title: str
@@ -44,6 +46,7 @@ class Demo(NamedTuple):
     fleet: int
     seeds: int = 2
     tolerance: float | None = None
+    recurs: bool = False
 
 
 def drone_demo(episodes: int, grid: Grid | None = None, name: str = "a harbour") -> Demo:
@@ -67,6 +70,22 @@ def _four_rooms(episodes: int) -> Demo:
     scenario = drones.four_rooms(episodes)
     title = "Four rooms under a turning wind"
     return Demo(title, story, scenario, drones.uncontrolled(grid), grid, _gusts(grid), agents=1, fleet=50, seeds=4)
+
+
+def _week(episodes: int) -> Demo:
+    grid, days = from_text(), [0, 0, 0, 0, 0, 1, 1]
+    story = (
+        "Five days of one wind and one pair of goals are followed by two of another. No learner is told the day, or "
+        "that there is a cycle. G marks the last day's goals. Uncontrolled, the agents wander."
+    )
+    places = [(10, 10), (0, 10)], [(10, 0), (8, 8)]
+    winds, goals = [wind(2 + kind) for kind in days], [grid.goals(places[kind]) for kind in days]
+    scenario = Scenario(grid.mdp, periodic(winds, episodes, len(days)), periodic(goals, episodes, len(days)))
+    marks = grid.marks.copy()
+    marks[tuple(np.transpose(places[days[(episodes - 1) % len(days)]]))] = "G"
+    title, view = "A week in four rooms", dataclasses.replace(grid, marks=marks)
+    gusts = {name: gust for name, gust in _gusts(grid).items() if name.endswith(("east", "south"))}
+    return Demo(title, story, scenario, drones.uncontrolled(grid), view, gusts, agents=1, fleet=50, recurs=True)
 
 
 def _water_heaters(episodes: int) -> Demo:
@@ -113,6 +132,7 @@ def _gusts(grid: Grid) -> dict[str, np.ndarray]:
 
 DEMOS: dict[str, Callable[[int], Demo]] = {
     "four-rooms": _four_rooms,
+    "week": _week,
     "drones": drone_demo,
     "water-heaters": _water_heaters,
     "data-centre": _data_centre,

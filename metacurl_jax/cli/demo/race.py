@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 import metacurl_jax as mc
@@ -24,6 +25,7 @@ RIVALS: dict[str, tuple[Callable[..., mc.Learner], int | None]] = {
     "re-planning": (lambda mdp, _, estimator: mc.replan(mdp, estimator=estimator), None),
     "mirror descent": (mc.online_mirror_descent, 10),
     "Frank-Wolfe": (mc.frank_wolfe, 0),
+    "Adam": (lambda mdp, rate, estimator: mc.policy_gradient(mdp, optax.adam(rate), estimator=estimator), 10),
 }
 WINDOWED, ALIKE = "{}, windowed", "{}, our estimator"
 METHOD = (
@@ -51,6 +53,7 @@ class Race(NamedTuple):
       entries: by name, ours first.
       optimal: `[T]`, each episode's least possible loss.
       chances: `[T, events]` twice: as our learner estimated them on the first seed, and the true ones.
+      beliefs: its regimes and period before each episode, on that seed.
       occupancies: `[N,X,A]` in the last episode's world, by name: its final policy, the optimum and others.
       fleets: the loss there of each draw of a finite fleet that plays that policy, by the fleet's size.
       mean_field: the same for an infinite fleet.
@@ -59,6 +62,7 @@ class Race(NamedTuple):
     entries: dict[str, Entry]
     optimal: np.ndarray
     chances: tuple[np.ndarray, np.ndarray]
+    beliefs: mc.Beliefs
     occupancies: dict[str, np.ndarray]
     fleets: dict[int, np.ndarray]
     mean_field: float
@@ -72,9 +76,9 @@ def race(demo: Demo) -> Race:
     # Compiling is most of the work, and one compilation uses one core.
     pool = ThreadPoolExecutor(jax.local_device_count())
     try:
+        own = pool.submit(track.play, ours, lambda state: (ours.estimate(state), mc.beliefs(state)))  # type: ignore[misc]
         optimal = pool.submit(mc.regret.optimal_losses, mdp, world.noise, world.objectives, tol=demo.tolerance)
-        views = pool.submit(Views, world, track.observed)
-        own = pool.submit(track.play, ours, lambda state: track.chances(ours.estimate(state)))  # type: ignore[misc]
+        views = Views(world, track.observed, lambda: own.result().records[0])
         rivals = {name: pool.submit(_rival, name, views) for name in RIVALS}
         paper = pool.submit(lambda: track.paper(float(rivals[GREEDY].result()[GREEDY].rate), optimal.result()))
         last = pool.submit(lambda: _last_episode(demo, ours.policy(_first(own.result().state))))
@@ -90,8 +94,9 @@ def race(demo: Demo) -> Race:
     for job in rivals.values():
         entries |= job.result()
     entries[UNCONTROLLED] = Entry(np.tile(track.uncontrolled, (demo.seeds, 1)))
-    chances = result.records[0], np.asarray(jax.vmap(track.chances)(world.noise))
-    return Race(entries, np.asarray(optimal.result()), chances, *last.result())
+    laws, beliefs = _first(result.records)
+    expected, true = (np.asarray(jax.vmap(track.chances)(noise)) for noise in (laws, world.noise))
+    return Race(entries, np.asarray(optimal.result()), (expected, true), beliefs, *last.result())
 
 
 class _Track:
@@ -128,11 +133,11 @@ def _first(by_seed: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], by_seed)
 
 
-def _rival(name: str, views: Future[Views]) -> dict[str, Entry]:
+def _rival(name: str, views: Views) -> dict[str, Entry]:
     def entry(tuned: Tuned) -> Entry:
         return Entry(tuned.loss, "" if tuned.rate is None else f"{tuned.rate:g}", window=tuned.window)
 
-    rival, episodes = Rival(views.result(), *RIVALS[name]), views.result().scenario.episodes
+    rival, episodes = Rival(views, *RIVALS[name]), views.scenario.episodes
     papers = {GREEDY: entry(rival.at(episodes))} if name == GREEDY else {}
     return papers | {WINDOWED.format(name): entry(rival.at_best_window()), ALIKE.format(name): entry(rival.at(None))}
 

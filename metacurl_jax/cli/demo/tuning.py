@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 import metacurl_jax as mc
 
@@ -26,25 +26,20 @@ class Tuned(NamedTuple):
 
 
 class Views:
-    """What each estimator makes of the observations `[S,T,...]`, as counts `[T,N,E]` after each episode of a seed."""
+    """What each estimator makes of the observations `[S,T,...]`, as counts `[T,N,E]` after each episode of a seed.
 
-    def __init__(self, scenario: mc.Scenario, observed: np.ndarray) -> None:
+    `ours` waits for the laws `[S,T,N,E]` that `adaptive_metacurl` expected before each episode.
+    """
+
+    def __init__(self, scenario: mc.Scenario, observed: np.ndarray, ours: Callable[[], np.ndarray]) -> None:
         outcomes = np.arange(scenario.mdp.num_outcomes)
-        self.scenario, self.seeds = scenario, len(observed)
+        self.scenario, self.seeds, self._ours = scenario, len(observed), ours
         self._counts = (observed[..., None] == outcomes if observed.ndim == 3 else observed).astype(np.float32)
-        tracker = mc.estimators.adaptive().bind(scenario.mdp)
-
-        def absorb(state: Any, counts: Array) -> tuple[Any, Array]:
-            state = tracker.absorb(state, counts)
-            return state, tracker.estimate(state)
-
-        laws = jax.jit(lambda counts: lax.scan(absorb, tracker.init(jax.random.key(0)), counts)[1])
-        self._default = [laws(counts) for counts in self._counts]
 
     def of(self, seed: int, window: int | None) -> Any:
         """With no `window`, the view of the estimator of `adaptive_metacurl`."""
         if window is None:
-            return self._default[seed]
+            return np.roll(self._ours()[seed], -1, axis=0)  # What follows the last episode is never played.
         totals = self._counts[seed].cumsum(0, dtype=float)
         totals[window:] -= totals[:-window].copy()
         return totals.astype(np.float32)

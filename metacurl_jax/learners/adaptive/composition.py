@@ -13,7 +13,7 @@ from metacurl_jax.core.trees import finite, select
 from metacurl_jax.core.values import static
 from metacurl_jax.experts.tuning import Regrets, SelfTuning, Tuning
 from metacurl_jax.foresight.basics import Labels
-from metacurl_jax.learners.adaptive.kind import Kind, Lesson, Offer
+from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES, absorb_size
 from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
 from metacurl_jax.offline.planning import cost_scale, mean_costs
@@ -74,12 +74,11 @@ class Composition(Pooled[Adaptive]):
         # Let each kind learn, and mix what they offer next.
         laws = self.estimate.noise(seen), self.estimate.alternatives(seen), self.estimate.noise(old.estimator)
         lesson = Lesson(episode, count, self.estimate.kernel(seen), *laws, hindsight, mu, labels, scale)
-        scored = zip(self.kinds, scores, strict=True)
-        learned = {name: kind.learn(old.kinds[name], own, lesson) for (name, kind), own in scored}
+        learned = self._learned(old.kinds, scores, lesson)
         memories = {name: result.memory for name, result in learned.items()}
         policy, mixed_laws = self._mix(episode.upcoming.mdp, memories, weights)
 
-        _, rates, sound = zip(*learned.values(), strict=True)
+        _, rates, sound, _ = zip(*learned.values(), strict=True)
         bad = ~(jnp.stack(sound).all() & finite(jnp.where(awake, regrets.of_experts, 0), scale.means, weights))
         shares, ages = self.aggregator.shares(old.weights, awake), awake * (episode.number + 1)
         info = Info(played.value, shares, ages, jnp.concatenate(rates), bad)
@@ -96,6 +95,13 @@ class Composition(Pooled[Adaptive]):
 
     def experts(self, memory: Adaptive) -> Policies:
         return jnp.concatenate([offer.pool.policies() for offer in self._offers(memory.kinds)])
+
+    def _learned(self, memories: dict[str, ArrayTree], scores: list[Scores], lesson: Lesson) -> dict[str, Learned[Any]]:
+        learned: dict[str, Learned[Any]] = {}
+        for (name, kind), own in reversed(list(zip(self.kinds, scores, strict=True))):
+            learned = {name: kind.learn(memories[name], own, lesson), **learned}
+            lesson = lesson._replace(hint=learned[name].hint or lesson.hint)
+        return learned
 
     def _first_weights(self, mdp: MDP) -> Tuning:
         prior = [kind.prior / kind.size for _, kind in self.kinds for _ in range(kind.size)]

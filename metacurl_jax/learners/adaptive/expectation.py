@@ -17,7 +17,7 @@ from metacurl_jax.foresight.basics import faded
 from metacurl_jax.foresight.periods import LONGEST
 from metacurl_jax.foresight.series import MEANS, Series
 from metacurl_jax.learners.adaptive.hedge import hedged
-from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
+from metacurl_jax.learners.adaptive.kind import Hint, Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, replanned
 from metacurl_jax.learners.episode import Outlook
 from metacurl_jax.objectives import Objective
@@ -62,17 +62,28 @@ class OnExpectation(Kind[Expectation]):
     def learn(self, memory: Expectation, scores: Scores, lesson: Lesson) -> Learned[Expectation]:
         mdp, objective = lesson.episode.upcoming.mdp, self._plain.expected(lesson)
         memory, tilt, usable = _predicted(memory, objective, lesson)
-        hedge = memory.hedge
+        problem, planner, hedge = Problem(mdp, lesson.kernel, objective, tilt=tilt), memory.planner, memory.hedge
+        if lesson.hint is not None:
+            planner = _from_the_better(planner, lesson.hint, problem._replace(tilt=tilt + hedge))
         if lesson.others is not None:
-            problem = Problem(mdp, lesson.kernel, objective, tilt=tilt)
-            hedge = hedged(hedge, problem, memory.planner.plan.policy, lesson.others)
+            hedge = hedged(hedge, problem, planner.plan.policy, lesson.others)
             hedge = select(usable & finite(hedge), hedge, memory.hedge)
-        planner, sound = replanned(memory.planner, mdp, lesson.kernel, objective, tilt + hedge)
+        planner, sound = replanned(planner, mdp, lesson.kernel, objective, tilt + hedge)
         return Learned(memory._replace(planner=planner, hedge=hedge), jnp.zeros(1, lesson.episodes.dtype), sound)
 
     @property
     def _plain(self) -> OnLastObjective:
         return OnLastObjective(self.prior)
+
+
+def _from_the_better(planner: Planner, hint: Hint, problem: Problem) -> Planner:
+    """The planner, with the hint in place of its plan if that is the better start."""
+    own, hinted = (
+        problem.at(planner.plan.policy),
+        problem.at_mass(hint.policy, single.joint(problem.mdp, hint.laws, hint.policy)),
+    )
+    is_better = ((own.cost + hinted.cost) * (hinted.mu - own.mu)).sum() < 0
+    return planner._replace(plan=planner.plan._replace(policy=select(is_better, hint.policy, own.policy)))
 
 
 def _predicted(memory: Expectation, objective: Objective, lesson: Lesson) -> tuple[Expectation, Table, Flag]:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import ClassVar, Generic, NamedTuple
 
-from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Noise, Scalar
+from metacurl_jax.core.shapes import ByExpert, Experts, Flag, Noise, Scalar, StateLaws
 from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.adaptive.scale import Scale
@@ -16,6 +16,13 @@ class Offer(NamedTuple):
 
     pool: Pool
     awake: Experts
+
+
+class Hint(NamedTuple):
+    """A policy that may suit the coming episode, with its state laws."""
+
+    policy: Table
+    laws: StateLaws
 
 
 class Lesson(NamedTuple):
@@ -31,6 +38,7 @@ class Lesson(NamedTuple):
       played: the occupancy in it, under the law expected.
       labels: of the two episodes, if the learner takes any.
       scale: of the objectives.
+      hint: from a kind that has already learned. Kinds learn from the last to the first.
     """
 
     episode: Episode
@@ -43,6 +51,7 @@ class Lesson(NamedTuple):
     played: Table
     labels: Labels | None
     scale: Scale
+    hint: Hint | None = None
 
 
 class Learned(NamedTuple, Generic[Memory]):
@@ -51,6 +60,7 @@ class Learned(NamedTuple, Generic[Memory]):
     memory: Memory
     rates: ByExpert
     sound: Flag
+    hint: Hint | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Count, Flag, StateLaws
+from metacurl_jax.core.shapes import Flag, StateLaws
+from metacurl_jax.core.trees import select
 from metacurl_jax.foresight.calendar import Calendar
-from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
+from metacurl_jax.learners.adaptive.kind import Hint, Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import ROUNDS, STEPS
 from metacurl_jax.learners.episode import Outlook
 from metacurl_jax.offline.planning import Plan, improve
@@ -29,9 +30,9 @@ RECALL_PRIOR = 5.0
 _NEW, _YOUTH = 0.15, 0.3
 # The episodes after which a regime that is not used has lost most of its claim to a place.
 _USE_MEMORY = 200
-# It may plan two rounds an episode, and run into debt by this many. So a world that is new in every episode, where
-# there is nothing to recall, does not double the learner's time.
-_INCOME, _MOST_DEBT = 2, 40
+# A round that gains less than this share of the scale is its last. Polishing is left to the planner, which starts from
+# the plan recalled, and whose work comes back in the policy played.
+_ROUGH = 0.01
 
 
 class Recalled(NamedTuple):
@@ -40,7 +41,6 @@ class Recalled(NamedTuple):
     plans: Pool
     rates: Float[Array, " R"]
     used: Float[Array, " R"]
-    debt: Count
     calendar: Calendar
     policy: Table
     laws: StateLaws
@@ -60,7 +60,7 @@ class Recall(Kind[Recalled]):
         policy, zeros = single.uniform(first.mdp), jnp.zeros(REGIMES, first.mdp.initial.dtype)
         calendar, laws = Calendar.blank(REGIMES, self.labels, zeros.dtype), single.state_laws(first.mdp, kernel, policy)
         plans = Pool.uniform(first.mdp, REGIMES)
-        return Recalled(plans, zeros, zeros, jnp.zeros((), jnp.int32), calendar, policy, laws, jnp.zeros((), bool))
+        return Recalled(plans, zeros, zeros, calendar, policy, laws, jnp.zeros((), bool))
 
     def offer(self, memory: Recalled) -> Offer:
         return Offer(Pool.of_one(memory.policy, memory.laws), memory.awake[None])
@@ -71,8 +71,11 @@ class Recall(Kind[Recalled]):
         # Find the plan that would have served best, and see how much better one could have been.
         losses = memory.plans.under(mdp, lesson.hindsight).evaluate(mdp, objective).losses()
         best = jnp.argmin(jnp.where(held & jnp.isfinite(losses), losses, jnp.inf))
-        start, allowed = Plan(memory.plans.member(best), memory.rates[best]), _MOST_DEBT - memory.debt
-        plan, gain, rounds, sound = improve(Problem(mdp, lesson.hindsight, objective), start, STEPS, ROUNDS, allowed)
+        problem, played = Problem(mdp, lesson.hindsight, objective), lesson.episode.played
+        lead = jnp.maximum(losses[best] - problem.at(played).value, 0)
+        start = Plan(select(lead > 0, played, memory.plans.member(best)), memory.rates[best])
+        plan, gain, sound = improve(problem, start, STEPS, ROUNDS, _ROUGH)
+        gain += lesson.scale.taming * lead / lesson.scale.means[0]
 
         # Keep that one, as the same regime's or a new one's.
         is_new = ~held.any() | (gain > _NEW + _YOUTH / jnp.maximum(memory.used[best], 1))
@@ -87,7 +90,7 @@ class Recall(Kind[Recalled]):
 
         calendar = memory.calendar.after(regime, is_new, used > 0, lesson.labels)
         coming = jnp.argmax(calendar.chances())
-        policy, debt = plans.member(coming), jnp.maximum(memory.debt + rounds - _INCOME, 0)
+        policy = plans.member(coming)
         laws = single.state_laws(lesson.episode.upcoming.mdp, lesson.kernel, policy)
-        recalled = Recalled(plans, rates, used, debt, calendar, policy, laws, coming != regime)
-        return Learned(recalled, jnp.zeros(1, losses.dtype), sound)
+        recalled = Recalled(plans, rates, used, calendar, policy, laws, coming != regime)
+        return Learned(recalled, jnp.zeros(1, losses.dtype), sound, Hint(policy, laws))
