@@ -30,8 +30,15 @@ def episodes_of(mdp, count, seed=3):
     return Partial(quadratic, costs, targets), observed, noise
 
 
+def steady_episodes(mdp, count):
+    """The same for one objective and one law, seen by 20 agents. More episodes add to the end."""
+    costs, _, _, noise = stream(mdp, 1)
+    counts = np.random.default_rng(0).multinomial(20, noise[0], (count, mdp.horizon)).astype(np.float32)
+    return mc.objectives.linear(costs.repeat(count, 0)) + mc.objectives.entropy(), counts, noise.repeat(count, 0)
+
+
 def at(stack, index):
-    return jax.tree.map(lambda leaf: leaf[index], stack)
+    return jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, stack)
 
 
 @contextlib.contextmanager

@@ -124,3 +124,31 @@ def metacurl(model, losses, observed, shared_kernels, pool, rates=None, eta=None
             weights[name] *= np.exp(-eta * value(mu))
             experts[name].update(gradient, outcomes)
     return np.array(policies), history
+
+
+def interacting_filters(counts, totals, chances, bends=(0.0, 1e-9, 3e-7, 4e-6), share=8e-4):
+    """One outcome's `counts` `[T,M]`, of three outcomes: each filter's next levels `[F,M]`, and its weight."""
+    filters, steps = range(len(bends)), range(len(chances))
+    means = np.tile([1 / 3, 0.0], (len(bends), len(chances), 1))
+    variances = np.tile(np.diag([1 / 6, 1e-5]), (len(bends), len(chances), 1, 1))
+    weights = np.full(len(bends), 1 / len(bends))
+    for seen, total in zip(counts, totals, strict=True):
+        for f in filters:
+            for m in np.flatnonzero(total):
+                noise = (chances[m] * (1 - chances[m]) + 0.1 / (1 + total[m])) / total[m]
+                miss, spread = seen[m] / total[m] - means[f, m, 0], variances[f, m, 0, 0] + noise
+                weights[f] *= np.exp(-(miss**2) / spread / 2) / np.sqrt(spread)
+                gain = variances[f, m, 0] / spread
+                means[f, m] += gain * miss
+                variances[f, m] -= spread * np.outer(gain, gain)
+        flows = ((1 - len(bends) * share) * np.eye(len(bends)) + share) * weights / weights.sum()
+        weights, old_means, old_variances = flows.sum(1), means.copy(), variances.copy()
+        for f in filters:
+            move = np.array([[1.0, 1], [0, 1]]) if bends[f] else np.diag([1.0, 0])
+            for m in steps:
+                sources = flows[f] / weights[f]
+                mean = sources @ old_means[:, m]
+                apart = old_means[:, m] - mean
+                variance = np.tensordot(sources, old_variances[:, m] + apart[:, :, None] * apart[:, None], 1)
+                means[f, m], variances[f, m] = move @ mean, move @ variance @ move.T + np.diag([0, bends[f]])
+    return means[..., 0], weights

@@ -67,3 +67,18 @@ def test_adaptive_fills_an_unobserved_step_from_the_others():
     observed = np.array(mc.Scenario(MDP, scenarios.constant(ALIKE[0], 100), mc.objectives.entropy()).observe(KEY))
     observed[:, 0] = -1
     np.testing.assert_allclose(estimates(estimators.adaptive(), observed)[-1, 0], ALIKE[0][0], atol=0.04)
+
+
+@pytest.mark.slow
+def test_anticipating_gives_the_law_of_the_coming_episode():
+    tracker = estimators.anticipating().bind(MDP)
+
+    def step(state, seen):
+        return tracker.update(state, seen), tracker.estimate(state)
+
+    before = jax.jit(lambda observed: jax.lax.scan(step, tracker.init(KEY), observed)[1])
+    week = scenarios.periodic([ALIKE[0]] * 5 + [ALIKE[1], DIFFERENT], 300, 7)
+    for noise, most in [(week, 0.1), (scenarios.drifting(ALIKE, 300), 0.8), (scenarios.constant(DIFFERENT, 300), 1.1)]:
+        observed = mc.Scenario(MDP, noise, mc.objectives.entropy()).observe(KEY, 5)
+        lagging = estimates(estimators.adaptive(), observed)[99:-1]
+        assert np.abs(before(observed) - noise)[100:].sum() < most * np.abs(lagging - noise[100:]).sum()

@@ -194,5 +194,4 @@ class TestAdaptive:
         )
         losses = np.stack([mc.run(make(world.mdp), KEY, *inputs).loss for make in (mc.adaptive_metacurl, mc.replan)])
         cumulative = regret.static(losses, *problem)
-        ours, theirs = np.log(cumulative[:, 1023] / cumulative[:, 127]) / np.log(8)
-        assert ours < 0.6 < 0.95 < theirs
+        assert cumulative[0, -1] < 0 < 1000 < cumulative[1, -1]  # Foresight beats every fixed policy.

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+import metacurl_jax as mc
 from metacurl_jax import report
 
 MARKUP = '"><script>alert(1)</script>&amp;'
@@ -72,6 +73,16 @@ def test_load_is_the_mean_day_and_the_trade_off_has_peak_across():
     load = report.plot_daily_load({"timer": np.arange(48).reshape(2, 24)})
     np.testing.assert_array_equal(load.patches[0].get_data().values, np.arange(12, 36))
     assert report.plot_price_against_peak({"timer": (120, 34)}).lines[0].get_xydata().tolist() == [[120, 34]]
+
+
+def test_a_regime_is_marked_at_the_episode_that_it_held_in():
+    regimes, chances, periods = np.array([-1, 0, 1, 0]), np.eye(8)[[0, 0, 0, 1]], np.array([0, 0, 2, 2])
+    ax = report.plot_beliefs(mc.Beliefs(regimes, chances, 0 * regimes, chances[:, :6], periods))
+    assert ax.lines[0].get_xydata().tolist() == [[1, 0], [2, 1], [3, 0]]
+    assert ax.images[0].get_array().tolist() == [[1, 1, 1, 0], [0, 0, 0, 1]]
+    assert [(text.get_text(), text.get_position()[0]) for text in ax.texts] == [("2", 3.5)]
+    with pytest.raises(ValueError, match=r"shape \[8\], expected \[T, regimes\]"):
+        report.plot_beliefs(mc.Beliefs(regimes[0], chances[0], 0, chances[0], 0))
 
 
 def test_the_true_noise_is_dashed():

@@ -104,7 +104,9 @@ def test_they_print_their_settings():
     shape = "MDP(horizon=4, states=5, actions=3, outcomes=3)"
     learner = mc.greedy_md_curl(MDP, 0.5, estimator=estimators.window(7), restarts=[3, 5])
     assert repr(learner) == f"greedy_md_curl({shape}, rate=0.5, estimator=window(7), restarts=[3, 5])"
-    assert repr(mc.checked(mc.adaptive_metacurl(MDP))) == f"checked(adaptive_metacurl({shape}, estimator=adaptive()))"
+    assert (
+        repr(mc.checked(mc.adaptive_metacurl(MDP))) == f"checked(adaptive_metacurl({shape}, estimator=anticipating()))"
+    )
     assert "rates=[1, 0.5], eta=2, estimator=paper(), base=adam" in repr(mc.metacurl(MDP, 4, eta=2, base=optax.adam))
     assert "b1=0.9, b2=0.999" in (text := repr(LEARNERS["policy_gradient"](MDP))) and "step_size=-0.1" in text
 
@@ -175,8 +177,12 @@ class Uniform(Kind):
 
 @pytest.mark.slow
 def test_a_new_kind_of_expert_is_one_more_entry(monkeypatch, tmp_path):
-    monkeypatch.setattr(adaptive, "KINDS", {"descents": adaptive.KINDS["descents"], "uniform": Uniform(prior=0.98)})
-    learner, steady = mc.adaptive_metacurl(MDP), mc.scenarios.constant(at(OBJECTIVES, 0), 12)
+    kinds = {"descents": adaptive.lean_kinds()["descents"], "uniform": Uniform(prior=0.98)}
+    monkeypatch.setattr(adaptive, "all_kinds", lambda labels: kinds)
+    learner, steady = (
+        mc.adaptive_metacurl(MDP, estimator=estimators.empirical()),
+        mc.scenarios.constant(at(OBJECTIVES, 0), 12),
+    )
     result = mc.run(learner, KEY, steady, OBSERVED)
     assert result.info.weights[0, 8:].sum() == pytest.approx(0.98) and result.info.weights[-1, 8:].sum() < 0.5
     mc.save(tmp_path / "state", result.state)

@@ -25,8 +25,6 @@ _MEMORY, _USE_MEMORY = 500, 200
 _UNEXPECTED = 0.01
 # The log-odds at which a law is taken to be new.
 _CONVINCED = 7.0
-# A regime is young until it has this many observations for each outcome.
-_YOUNG = 4
 # The tilts go by each step alone, by the steps near it, by those around it, and by all. They start from none, with the
 # weight of this many observations.
 _TILT_PRIORS = np.array([3.0, 3.0, 4.0, 10.0])
@@ -70,9 +68,7 @@ class Regimes(NamedTuple):
         """
         held, ways, rows = self.used > 0, jax.nn.log_softmax(self.ways, 1), jnp.arange(REGIMES)
         # A young regime has not yet seen all of its outcomes, and its law alone would take each as a sign of change.
-        young = self.counts.sum((1, 2)) < _YOUNG * counts.shape[1]
-        wary = jnp.where(young, shrinkage.wary_log_likelihoods(self.counts, counts), ASLEEP)
-        explained = jnp.maximum(jax.nn.logsumexp(ways + likelihoods, 1), wary)
+        explained = jax.nn.logsumexp(ways + likelihoods, 1) + shrinkage.benefit_of_doubt(self.counts, counts)
         joint = jnp.where(held, jnp.log(self.chances + _UNEXPECTED / REGIMES) + explained, ASLEEP)
         now, best = jax.nn.softmax(joint), jnp.where(held, explained, ASLEEP).max()
 

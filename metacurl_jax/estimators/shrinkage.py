@@ -57,10 +57,11 @@ def log_likelihoods(history: Histories, counts: Counts, ways: Ways = OVER_ALL_ST
     return jnp.concatenate(parts, axis=1)
 
 
-def wary_log_likelihoods(history: Histories, counts: Counts) -> Float[Array, " H"]:
-    """Of `counts` under one law for all steps, which is still in doubt: Jeffreys' posterior after each history."""
+def benefit_of_doubt(history: Histories, counts: Counts) -> Float[Array, " H"]:
+    """What `log_likelihoods` gain, if anything, when the mean over steps is not fixed but has Jeffreys' posterior."""
     seen, totals = history.sum(1) + _JEFFREYS, counts.sum(0)
-    return _log_rising(seen, totals[None]).sum(1) - _log_rising(seen.sum(1), totals.sum())
+    doubting = _log_rising(seen, totals[None]).sum(1) - _log_rising(seen.sum(1), totals.sum())
+    return jnp.maximum(doubting - (totals[None] * jnp.log(_pooled(history)[:, 0])).sum(1), 0)
 
 
 def fresh_log_likelihoods(counts: Counts) -> Float[Array, " C"]:

@@ -30,7 +30,7 @@ _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
 # As shares of the scale: progress too small to steer the rate by, and too small for another round.
-_SLACK, _STALLED = 1e-3, 2e-5
+_SLACK, _STALLED = 1e-3, 4e-5
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.
@@ -47,10 +47,11 @@ class Plan(NamedTuple):
 
 
 class Improved(NamedTuple):
-    """A new plan; by how much its value is lower, over the `cost_scale`; and whether all was finite."""
+    """A new plan; by how much its value is lower; the rounds taken; whether all was finite."""
 
     plan: Plan
     gain: Scalar
+    rounds: Scalar
     sound: Flag
 
 
@@ -111,21 +112,22 @@ def improve(problem: Problem, plan: Plan, steps: int, rounds: int = 1, stalled: 
     def one_round(old: _Progress) -> _Progress:
         (point, rate), _ = lax.scan(step, (old.point, old.rate), length=steps)
         # By the mean of the slopes at both ends. A difference of values would be blurred by a large constant.
-        gain = ((old.point.cost + point.cost) * (old.point.mu - point.mu)).sum() / (2 * scale)
-        return _Progress(point, rate, old.gain + gain, gain > stalled)
+        gain = ((old.point.cost + point.cost) * (old.point.mu - point.mu)).sum() / 2
+        return _Progress(point, rate, old.gain + gain, old.rounds + 1, gain > stalled * scale)
 
     rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
-    (point, rate, gain, _), _ = lax.scan(
+    (point, rate, gain, taken, _), _ = lax.scan(
         lambda old, _: (one_round(old) if rounds == 1 else only_if(old.going, one_round, old), None),
-        _Progress(start, rate, jnp.zeros_like(rate), jnp.ones((), bool)),
+        _Progress(start, rate, jnp.zeros_like(rate), jnp.zeros_like(rate), jnp.ones((), bool)),
         length=rounds,
     )
     sound = jnp.isfinite(point.value + size + point.policy.sum())
-    return Improved(Plan(point.policy, jnp.where(flat, plan.rate, rate)), gain, sound)
+    return Improved(Plan(point.policy, jnp.where(flat, plan.rate, rate)), gain, taken, sound)
 
 
 class _Progress(NamedTuple):
     point: Point
     rate: Scalar
     gain: Scalar
+    rounds: Scalar
     going: Flag

@@ -33,8 +33,8 @@ def write_results(out: Path, demo: Demo, race: Race) -> str:
     _draw_regret(_new_axes(above), demo, regrets)
     _draw_fleet(below, demo, race)
     regret_caption = (
-        "Means over seeds, within their range. Dotted lines mark one-off changes of the noise. The scale fits the learners. "
-        "Of a rival's two forms, the better is drawn."
+        "Means over seeds, within their range. Dotted lines mark one-off changes of the noise. The scale fits the "
+        "learners. Of a rival's two forms, the better is drawn."
     )
     fleet_caption = (
         "Adaptive MetaCURL's final policy on the first seed, in the world of the last episode: as a mean field, and as "

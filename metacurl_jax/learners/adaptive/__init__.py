@@ -87,7 +87,7 @@ def adaptive_metacurl(
         estimate = Estimate.of(with_labels(estimate.estimator, labels), anticipating, mdp)
         stored["contexts"], shown["contexts"] = str(labels), labels
     kinds = _fitting(mdp, labels, _FOOTPRINT_OF_LIMITS * bool(limits), memory_limit)
-    if "recall" not in kinds:
+    if kinds == lean_kinds():
         stored["experts"], shown["memory_limit"] = "lean, by memory_limit", memory_limit
     algorithm = composed(estimate, kinds, labels)
     if not limits:

@@ -19,10 +19,11 @@ class Offer(NamedTuple):
 
 
 class Hint(NamedTuple):
-    """A policy that may suit the coming episode, with its state laws."""
+    """A policy with its state laws that, if `awake`, may suit the coming episode."""
 
     policy: Table
     laws: StateLaws
+    awake: Flag
 
 
 class Lesson(NamedTuple):

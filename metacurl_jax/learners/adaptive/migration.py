@@ -59,12 +59,13 @@ def _new(old: Adaptive, like: Adaptive) -> Adaptive:
     if "recall" in blank.kinds:
         planner, descents = kinds["on_last_objective"], kinds["descents"]
         # The empty places need policies of some kind.
-        recall = blank.kinds["recall"]._replace(plans=Pool(descents.tables), policy=planner.plan.policy)
+        recall = blank.kinds["recall"]._replace(plans=Pool(descents.tables))
+        asleep = recall.coming._replace(policy=planner.plan.policy, laws=planner.laws)
         kinds = {
             "descents": descents,
             "on_expectation": blank.kinds["on_expectation"]._replace(planner=planner),
             "on_forecast": kinds["on_forecast"],
-            "recall": recall._replace(laws=planner.laws),
+            "recall": recall._replace(coming=asleep),
         }
         newcomer = jax.nn.logsumexp(weights.inner, -1, keepdims=True) + math.log(RECALL_PRIOR)
         weights = weights._replace(inner=jnp.concatenate([weights.inner, newcomer], -1))

@@ -5,21 +5,24 @@ stored plan which would have served it best, unless planning afresh does much be
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Flag, StateLaws
+from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.foresight.calendar import Calendar
 from metacurl_jax.learners.adaptive.kind import Hint, Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import ROUNDS, STEPS
 from metacurl_jax.learners.episode import Outlook
-from metacurl_jax.offline.planning import Plan, improve
+from metacurl_jax.offline.planning import Improved, Plan, improve
 from metacurl_jax.offline.problem import Problem
-from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
+from metacurl_jax.pool import Kernel, Pool, Scores, single
+
+ByRegime: TypeAlias = Float[Array, " R"]
 
 REGIMES = 8
 RECALL_PRIOR = 5.0
@@ -33,18 +36,28 @@ _USE_MEMORY = 200
 # A round that gains less than this share of the scale is its last. Polishing is left to the planner, which starts from
 # the plan recalled, and whose work comes back in the policy played.
 _ROUGH = 0.01
+# It plans when a regime's loss has moved by this share of the scale, and otherwise only now and then.
+_SURPRISE = 0.05
+# It earns this many rounds an episode, and may run into debt by this many. So a world that is new in every episode,
+# where there is nothing to recall, does not double the learner's time.
+_INCOME, _MOST_DEBT = 0.2, 30
 
 
 class Recalled(NamedTuple):
-    """The plans and their rates, how much each was `used` of late (0 for an empty place), and the plan on offer."""
+    """The stored plans, and the one on offer.
+
+    Attributes:
+      rates, losses: each plan's, from the last time that it was improved.
+      used: the recent episodes of each; 0 for an empty place.
+    """
 
     plans: Pool
-    rates: Float[Array, " R"]
-    used: Float[Array, " R"]
+    rates: ByRegime
+    losses: ByRegime
+    used: ByRegime
+    debt: Scalar
     calendar: Calendar
-    policy: Table
-    laws: StateLaws
-    awake: Flag
+    coming: Hint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,39 +71,57 @@ class Recall(Kind[Recalled]):
 
     def start(self, first: Outlook, kernel: Kernel) -> Recalled:
         policy, zeros = single.uniform(first.mdp), jnp.zeros(REGIMES, first.mdp.initial.dtype)
-        calendar, laws = Calendar.blank(REGIMES, self.labels, zeros.dtype), single.state_laws(first.mdp, kernel, policy)
-        plans = Pool.uniform(first.mdp, REGIMES)
-        return Recalled(plans, zeros, zeros, calendar, policy, laws, jnp.zeros((), bool))
+        asleep = Hint(policy, single.state_laws(first.mdp, kernel, policy), jnp.zeros((), bool))
+        calendar = Calendar.blank(REGIMES, self.labels, zeros.dtype)
+        return Recalled(Pool.uniform(first.mdp, REGIMES), zeros, zeros, zeros, zeros[0], calendar, asleep)
 
     def offer(self, memory: Recalled) -> Offer:
-        return Offer(Pool.of_one(memory.policy, memory.laws), memory.awake[None])
+        return Offer(Pool.of_one(memory.coming.policy, memory.coming.laws), memory.coming.awake[None])
 
     def learn(self, memory: Recalled, scores: Scores, lesson: Lesson) -> Learned[Recalled]:
-        (mdp, objective), held = (lesson.episode.mdp, lesson.episode.objective), memory.used > 0
+        best, loss, (plan, gain, rounds, sound) = _revisited(memory, lesson)
 
-        # Find the plan that would have served best, and see how much better one could have been.
-        losses = memory.plans.under(mdp, lesson.hindsight).evaluate(mdp, objective).losses()
-        best = jnp.argmin(jnp.where(held & jnp.isfinite(losses), losses, jnp.inf))
-        problem, played = Problem(mdp, lesson.hindsight, objective), lesson.episode.played
-        lead = jnp.maximum(losses[best] - problem.at(played).value, 0)
-        start = Plan(select(lead > 0, played, memory.plans.member(best)), memory.rates[best])
-        plan, gain, sound = improve(problem, start, STEPS, ROUNDS, _ROUGH)
-        gain += lesson.scale.taming * lead / lesson.scale.means[0]
-
-        # Keep that one, as the same regime's or a new one's.
-        is_new = ~held.any() | (gain > _NEW + _YOUTH / jnp.maximum(memory.used[best], 1))
+        # Keep that plan, as the same regime's or a new one's.
+        is_new = ~memory.used.any() | (_relative(gain, lesson) > _NEW + _YOUTH / jnp.maximum(memory.used[best], 1))
         spare = jnp.argmin(jnp.where(jnp.arange(REGIMES) == memory.calendar.regime(), jnp.inf, memory.used))
         regime = jnp.where(is_new, spare, best).astype(jnp.int32)
         here = jnp.arange(REGIMES) == regime
         plans, rates = (
-            memory.plans.towards(plan.policy, here.astype(losses.dtype)),
+            memory.plans.towards(plan.policy, here.astype(loss.dtype)),
             jnp.where(here, plan.rate, memory.rates),
         )
+        losses = jnp.where(here & (is_new | (rounds > 0)), loss, memory.losses)
         used = jnp.where(here & is_new, 0, (1 - 1 / _USE_MEMORY) * memory.used) + here
 
+        def woken(asleep: Hint) -> Hint:
+            policy = plans.member(expected)
+            return Hint(policy, single.state_laws(lesson.episode.upcoming.mdp, lesson.kernel, policy), ~asleep.awake)
+
         calendar = memory.calendar.after(regime, is_new, used > 0, lesson.labels)
-        coming = jnp.argmax(calendar.chances())
-        policy = plans.member(coming)
-        laws = single.state_laws(lesson.episode.upcoming.mdp, lesson.kernel, policy)
-        recalled = Recalled(plans, rates, used, calendar, policy, laws, coming != regime)
-        return Learned(recalled, jnp.zeros(1, losses.dtype), sound, Hint(policy, laws))
+        expected, debt = jnp.argmax(calendar.chances()), jnp.maximum(memory.debt + rounds - _INCOME, 0)
+        coming = only_if(expected != regime, woken, memory.coming._replace(awake=jnp.zeros((), bool)))
+        recalled = Recalled(plans, rates, losses, used, debt, calendar, coming)
+        return Learned(recalled, jnp.zeros(1, loss.dtype), sound, coming)
+
+
+def _relative(difference: Scalar, lesson: Lesson) -> Scalar:
+    return lesson.scale.taming * difference / lesson.scale.means[0]
+
+
+def _revisited(memory: Recalled, lesson: Lesson) -> tuple[Count, Scalar, Improved]:
+    """The stored plan that would have served best; its loss, or the policy played's if less; and a better plan."""
+    mdp, objective, played = lesson.episode.mdp, lesson.episode.objective, lesson.episode.played
+    losses = memory.plans.under(mdp, lesson.hindsight).evaluate(mdp, objective).losses()
+    best = jnp.argmin(jnp.where((memory.used > 0) & jnp.isfinite(losses), losses, jnp.inf))
+    own = single.value(mdp, objective, single.occupancy(mdp, lesson.hindsight, played))
+    loss = jnp.minimum(losses[best], own)
+    plan = Plan(select(own < losses[best], played, memory.plans.member(best)), memory.rates[best])
+
+    def planned(start: Improved) -> Improved:
+        improved = improve(Problem(mdp, lesson.hindsight, objective), start.plan, STEPS, ROUNDS, _ROUGH)
+        return improved._replace(gain=start.gain + improved.gain)
+
+    surprised = _relative(jnp.abs(loss - memory.losses[best]), lesson) > _SURPRISE
+    lead = jnp.maximum(losses[best] - loss - lesson.scale.resolution(loss), 0)
+    start = Improved(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss))
+    return best, loss, only_if((memory.debt <= 0) | (surprised & (memory.debt < _MOST_DEBT)), planned, start)
