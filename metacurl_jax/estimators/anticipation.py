@@ -28,6 +28,8 @@ Law = Float[Array, "N E"]
 # Each forecaster's weight before any evidence. The first two recover at once from a change, and the others do not.
 _FORECASTERS = {"changes": 0.25, "regimes": 0.25, "trend": 0.43, "trend by step": 0.01, "phase": 0.03, "label": 0.03}
 _PRIOR, _QUICK = np.array([*_FORECASTERS.values()]), np.arange(len(_FORECASTERS)) < 2
+# Just after a change, only a regime that returns has more than one episode to go by.
+_AFTER_AN_UPSET = np.array([0.15, 0.85, 0, 0, 0, 0])
 # In log-weight, the lead of change points that have a past over forecasters that have none.
 _HEAD_START = 6.0
 # The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
@@ -186,7 +188,7 @@ def _weighed(
     # A change that none foresaw leaves the slow ones wrong for a while, before their errors can show it.
     upset = jax.nn.sigmoid(np.log(_UPSET).item() + fresh - jax.nn.logsumexp(before + fits))
     weights = (1 - _SHARE) * weights + _SHARE * heard.astype(prior.dtype) * prior / prior[heard].sum()
-    quick = _QUICK[: len(prior)] * weights
+    quick = (heard * _AFTER_AN_UPSET[: len(prior)]).astype(prior.dtype)
     weights = (1 - upset) * weights + upset * quick / quick.sum()
     return weights, jnp.log(weights / prior + 1e-6), spread
 

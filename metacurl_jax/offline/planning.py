@@ -30,7 +30,7 @@ _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
 # As shares of the scale: progress too small to steer the rate by, and too small for another round.
-_SLACK, _STALLED = 1e-3, 4e-5
+_SLACK, _STALLED = 1e-3, 1e-4
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.

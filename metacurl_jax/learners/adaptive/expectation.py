@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from metacurl_jax.core.shapes import Flag
-from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.foresight.basics import faded
 from metacurl_jax.foresight.periods import LONGEST
@@ -79,15 +78,9 @@ class OnExpectation(Kind[Expectation]):
 
 def _from_the_better(planner: Planner, hint: Hint, problem: Problem) -> Planner:
     """The planner, with the hint in place of its plan if that is the better start."""
-
-    def better(policy: Table) -> Table:
-        own, hinted = (
-            problem.at(policy),
-            problem.at_mass(hint.policy, single.joint(problem.mdp, hint.laws, hint.policy)),
-        )
-        return select(((own.cost + hinted.cost) * (hinted.mu - own.mu)).sum() < 0, hint.policy, policy)
-
-    return planner._replace(plan=planner.plan._replace(policy=only_if(hint.awake, better, planner.plan.policy)))
+    own, mu = problem.at(planner.plan.policy), single.joint(problem.mdp, hint.laws, hint.policy)
+    is_better = ((own.cost + problem.at_mass(hint.policy, mu).cost) * (mu - own.mu)).sum() < 0
+    return planner._replace(plan=planner.plan._replace(policy=select(is_better, hint.policy, own.policy)))
 
 
 def _predicted(memory: Expectation, objective: Objective, lesson: Lesson) -> tuple[Expectation, Table, Flag]:

@@ -19,11 +19,10 @@ class Offer(NamedTuple):
 
 
 class Hint(NamedTuple):
-    """A policy with its state laws that, if `awake`, may suit the coming episode."""
+    """A policy that may suit the coming episode, with its state laws."""
 
     policy: Table
     laws: StateLaws
-    awake: Flag
 
 
 class Lesson(NamedTuple):

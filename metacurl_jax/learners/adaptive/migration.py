@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from metacurl_jax.estimators.anticipation import Anticipation, continuing
 from metacurl_jax.foresight.basics import NO_LABEL
 from metacurl_jax.learners.adaptive.composition import Adaptive
+from metacurl_jax.learners.adaptive.kind import Hint
 from metacurl_jax.learners.adaptive.recall import RECALL_PRIOR
 from metacurl_jax.pool import Pool
 
@@ -60,12 +61,11 @@ def _new(old: Adaptive, like: Adaptive) -> Adaptive:
         planner, descents = kinds["on_last_objective"], kinds["descents"]
         # The empty places need policies of some kind.
         recall = blank.kinds["recall"]._replace(plans=Pool(descents.tables))
-        asleep = recall.coming._replace(policy=planner.plan.policy, laws=planner.laws)
         kinds = {
             "descents": descents,
             "on_expectation": blank.kinds["on_expectation"]._replace(planner=planner),
             "on_forecast": kinds["on_forecast"],
-            "recall": recall._replace(coming=asleep),
+            "recall": recall._replace(coming=Hint(planner.plan.policy, planner.laws)),
         }
         newcomer = jax.nn.logsumexp(weights.inner, -1, keepdims=True) + math.log(RECALL_PRIOR)
         weights = weights._replace(inner=jnp.concatenate([weights.inner, newcomer], -1))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.foresight.calendar import Calendar
@@ -35,12 +35,12 @@ _NEW, _YOUTH = 0.15, 0.3
 _USE_MEMORY = 200
 # A round that gains less than this share of the scale is its last. Polishing is left to the planner, which starts from
 # the plan recalled, and whose work comes back in the policy played.
-_ROUGH = 0.01
+_ROUGH = 0.002
 # It plans when a regime's loss has moved by this share of the scale, and otherwise only now and then.
 _SURPRISE = 0.05
 # It earns this many rounds an episode, and may run into debt by this many. So a world that is new in every episode,
 # where there is nothing to recall, does not double the learner's time.
-_INCOME, _MOST_DEBT = 0.2, 30
+_INCOME, _MOST_DEBT = 0.25, 40
 
 
 class Recalled(NamedTuple):
@@ -58,6 +58,7 @@ class Recalled(NamedTuple):
     debt: Scalar
     calendar: Calendar
     coming: Hint
+    awake: Flag
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,12 +72,12 @@ class Recall(Kind[Recalled]):
 
     def start(self, first: Outlook, kernel: Kernel) -> Recalled:
         policy, zeros = single.uniform(first.mdp), jnp.zeros(REGIMES, first.mdp.initial.dtype)
-        asleep = Hint(policy, single.state_laws(first.mdp, kernel, policy), jnp.zeros((), bool))
+        coming, awake = Hint(policy, single.state_laws(first.mdp, kernel, policy)), jnp.zeros((), bool)
         calendar = Calendar.blank(REGIMES, self.labels, zeros.dtype)
-        return Recalled(Pool.uniform(first.mdp, REGIMES), zeros, zeros, zeros, zeros[0], calendar, asleep)
+        return Recalled(Pool.uniform(first.mdp, REGIMES), zeros, zeros, zeros, zeros[0], calendar, coming, awake)
 
     def offer(self, memory: Recalled) -> Offer:
-        return Offer(Pool.of_one(memory.coming.policy, memory.coming.laws), memory.coming.awake[None])
+        return Offer(Pool.of_one(*memory.coming), memory.awake[None])
 
     def learn(self, memory: Recalled, scores: Scores, lesson: Lesson) -> Learned[Recalled]:
         best, loss, (plan, gain, rounds, sound) = _revisited(memory, lesson)
@@ -93,14 +94,11 @@ class Recall(Kind[Recalled]):
         losses = jnp.where(here & (is_new | (rounds > 0)), loss, memory.losses)
         used = jnp.where(here & is_new, 0, (1 - 1 / _USE_MEMORY) * memory.used) + here
 
-        def woken(asleep: Hint) -> Hint:
-            policy = plans.member(expected)
-            return Hint(policy, single.state_laws(lesson.episode.upcoming.mdp, lesson.kernel, policy), ~asleep.awake)
-
         calendar = memory.calendar.after(regime, is_new, used > 0, lesson.labels)
         expected, debt = jnp.argmax(calendar.chances()), jnp.maximum(memory.debt + rounds - _INCOME, 0)
-        coming = only_if(expected != regime, woken, memory.coming._replace(awake=jnp.zeros((), bool)))
-        recalled = Recalled(plans, rates, losses, used, debt, calendar, coming)
+        policy = plans.member(expected)
+        coming = Hint(policy, single.state_laws(lesson.episode.upcoming.mdp, lesson.kernel, policy))
+        recalled = Recalled(plans, rates, losses, used, debt, calendar, coming, expected != regime)
         return Learned(recalled, jnp.zeros(1, loss.dtype), sound, coming)
 
 
@@ -122,6 +120,7 @@ def _revisited(memory: Recalled, lesson: Lesson) -> tuple[Count, Scalar, Improve
         return improved._replace(gain=start.gain + improved.gain)
 
     surprised = _relative(jnp.abs(loss - memory.losses[best]), lesson) > _SURPRISE
+    wanted = surprised & (memory.debt < _MOST_DEBT)
     lead = jnp.maximum(losses[best] - loss - lesson.scale.resolution(loss), 0)
     start = Improved(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss))
-    return best, loss, only_if((memory.debt <= 0) | (surprised & (memory.debt < _MOST_DEBT)), planned, start)
+    return best, loss, only_if(wanted | (memory.debt <= 0), planned, start)

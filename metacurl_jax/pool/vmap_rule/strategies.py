@@ -38,7 +38,8 @@ class Batch:
         """For members that each carry a state like this one through the horizon."""
         if not backend.is_cpu():
             return cls(None)
-        step_bytes = tree_bytes(state) / horizon
+        # What has no axis of steps is read once in an episode, and not in every pass.
+        step_bytes = tree_bytes([leaf for leaf in jax.tree.leaves(state) if horizon in jnp.shape(leaf)]) / horizon
         return cls(int(_CHUNK_BYTES // max(step_bytes, 1)) if step_bytes <= _SMALL_STEP_BYTES else 1)
 
     def strategy(self, member: Flat, mapped: Sequence[bool], size: Any) -> Flat | None:
