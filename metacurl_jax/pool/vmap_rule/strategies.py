@@ -23,6 +23,8 @@ Flat = Callable[..., list[Array]]
 
 # A member whose steps are larger fills the vectors by itself, and alone it stays in the cache.
 _SMALL_STEP_BYTES = 2**13
+# What has no axis of steps is not read in every pass, so it counts this many times less.
+_PASSES = 8
 # What one step of a chunk may touch: about a core's cache.
 _CHUNK_BYTES = 2**20
 
@@ -38,8 +40,8 @@ class Batch:
         """For members that each carry a state like this one through the horizon."""
         if not backend.is_cpu():
             return cls(None)
-        # What has no axis of steps is read once in an episode, and not in every pass.
-        step_bytes = tree_bytes([leaf for leaf in jax.tree.leaves(state) if horizon in jnp.shape(leaf)]) / horizon
+        passed = tree_bytes([leaf for leaf in jax.tree.leaves(state) if horizon in jnp.shape(leaf)])
+        step_bytes = (passed + (tree_bytes(state) - passed) / _PASSES) / horizon
         return cls(int(_CHUNK_BYTES // max(step_bytes, 1)) if step_bytes <= _SMALL_STEP_BYTES else 1)
 
     def strategy(self, member: Flat, mapped: Sequence[bool], size: Any) -> Flat | None:
