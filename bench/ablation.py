@@ -5,7 +5,7 @@ from typing import Any
 
 import metacurl_jax as mc
 from bench.contest import Contest, Maker, forget_programs, ours
-from bench.recurring import WORLDS
+from bench.recurring import EPISODES, WORLDS
 from bench.suite import SUITE
 from bench.tables import line
 from metacurl_jax.estimators import Estimator
@@ -39,7 +39,7 @@ WITHOUT: dict[str, Maker] = {
 
 
 def table(seeds: int) -> None:
-    cases = [WORLDS[name]() if name in WORLDS else SUITE[name](1000) for name in _WORLDS]
+    cases = [SUITE[name](EPISODES) if name in SUITE else WORLDS[name]() for name in _WORLDS]
     contests = [Contest(case.scenario, seeds, case.agents) for case in cases]
     whole = [contest.regrets(ours, None, _SEEDS).sum() for contest in contests]
     line("without", *_WORLDS, header=True)

@@ -19,7 +19,7 @@ VARIANTS = {"× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
 
 
 def against_rivals(episodes: int, seeds: int) -> None:
-    """Each rival with the default estimator and, in the row below, with its best window, which is in brackets."""
+    """Each rival with `estimators.adaptive()` and, in the row below, with its best window, which is in brackets."""
     line("scenario", "rivals' estimator", *RIVALS, "adaptive", header=True)
     ratios, blind = [], []
     for name, build in SUITE.items():
@@ -32,7 +32,7 @@ def against_rivals(episodes: int, seeds: int) -> None:
             {rival: contest.regrets(RIVALS[rival], setting).sum(1) for rival, setting in settings.items()}
             for settings in (alike, windowed)
         )
-        line(name, "the default", *map(interval, by_default.values()), interval(own))
+        line(name, "adaptive()", *map(interval, by_default.values()), interval(own))
         cells = (f"{interval(by_window[rival])} ({window_label(windowed[rival].window)})" for rival in RIVALS)
         line("", "best window", *cells, "")
         papers = contest.tuned("greedy", windowed["greedy"]._replace(window=EVERY_EPISODE), keep_window=True)
@@ -41,7 +41,7 @@ def against_rivals(episodes: int, seeds: int) -> None:
             min(by_window.values(), key=np.mean),
             contest.regrets(RIVALS["greedy"], papers).sum(1),
         )
-        ratios.append([(own.mean() / other.mean(), half_width(own / other)) for other in others])
+        ratios.append([own.mean() / other.mean() for other in others])
         if case.expected is not None:
             blind.append(
                 foresight.beside_the_blind(name, case, contest, contest.of_the_release().sum(1), others[0], own)
@@ -51,7 +51,7 @@ def against_rivals(episodes: int, seeds: int) -> None:
     line("adaptive's regret over that of", *SUITE, "geometric mean", header=True)
     labels = ("the best rival", "the best rival with a window", "the paper's Greedy MD-CURL")
     for label, row in zip(labels, np.swapaxes(ratios, 0, 1), strict=True):
-        line(label, *(f"{ratio:.2f} ± {width:.2f}" for ratio, width in row), f"{np.exp(np.log(row[:, 0]).mean()):.2f}")
+        line(label, *(f"{share:.2f}" for share in (*row, np.exp(np.log(row).mean()))))
     foresight.show_the_blind(blind)
 
 
@@ -84,7 +84,7 @@ def in_the_trap(seeds: int) -> None:
     window = contest.tuned("replan", Setting(window=5))
     entries = {
         "adaptive": (ours, None),
-        "replan, the default estimator": (RIVALS["replan"], None),
+        "replan, adaptive()": (RIVALS["replan"], None),
         f"replan, best window ({window_label(window.window)})": (RIVALS["replan"], window),
     }
     for name, entry in entries.items():

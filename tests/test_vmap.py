@@ -118,7 +118,7 @@ def used(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("length", "size", "first"), [(3, 2, None), (3, 11, 11), (2000, 301, 301), (3000, 3, "in turn")]
+    ("length", "size", "first"), [(3, 2, None), (3, 11, 11), (16000, 301, 301), (24000, 3, "in turn")]
 )
 def test_each_strategy_keeps_the_order_and_leaves_shared_results_shared(length, size, first, used):
     x, shift = np.arange(size * length, dtype=np.float32).reshape(length, size), np.ones(length, np.float32)
