@@ -34,7 +34,7 @@ class Episode(NamedTuple):
     Attributes:
       seen: the estimator's state, with this episode absorbed.
       objective: with its costs of outcomes averaged under the law of this episode, as that state has it.
-      stated: the objective before that.
+      stated: the objective before that, and without the `penalty` that limits add to it.
     """
 
     number: Count
@@ -46,6 +46,7 @@ class Episode(NamedTuple):
     upcoming: Outlook
     seen: ArrayTree
     stated: Objective
+    penalty: Objective | None = None
 
 
 class Info(NamedTuple):

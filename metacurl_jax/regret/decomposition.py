@@ -60,7 +60,7 @@ def split(
     checks.check_indices("changes", starts, 0, episodes)
 
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
-        objective, seen, law, _, _ = at_episode(inputs, number)
+        objective, seen, law, *_ = at_episode(inputs, number)
         everyone = jnp.concatenate([experts(state), learner.policy(state)[None]])
         losses = [_losses(mdp, objective, h, everyone) for h in (law, estimate(state))]
         state, info = learner.update(state, objective, seen)

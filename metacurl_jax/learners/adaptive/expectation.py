@@ -20,7 +20,6 @@ from metacurl_jax.learners.adaptive.hedge import hedged
 from metacurl_jax.learners.adaptive.kind import Hint, Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, replanned
 from metacurl_jax.learners.episode import Outlook
-from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Kernel, Scores, Table, single
@@ -61,7 +60,7 @@ class OnExpectation(Kind[Expectation]):
 
     def learn(self, memory: Expectation, scores: Scores, lesson: Lesson) -> Learned[Expectation]:
         mdp, objective = lesson.episode.upcoming.mdp, self._plain.expected(lesson)
-        memory, tilt, usable = _predicted(memory, objective, lesson)
+        memory, tilt, usable = _predicted(memory, lesson)
         problem, planner, hedge = Problem(mdp, lesson.kernel, objective, tilt=tilt), memory.planner, memory.hedge
         if lesson.hint is not None:
             planner = _from_the_better(planner, lesson.hint, problem._replace(tilt=tilt + hedge))
@@ -83,9 +82,13 @@ def _from_the_better(planner: Planner, hint: Hint, problem: Problem) -> Planner:
     return planner._replace(plan=planner.plan._replace(policy=select(is_better, hint.policy, own.policy)))
 
 
-def _predicted(memory: Expectation, objective: Objective, lesson: Lesson) -> tuple[Expectation, Table, Flag]:
-    """The memory with one more objective; the cost by which the next will differ; and whether this one was of use."""
+def _predicted(memory: Expectation, lesson: Lesson) -> tuple[Expectation, Table, Flag]:
+    """The memory with one more objective; the cost by which the next will differ; and whether this one was of use.
+
+    The prices of limits are left out. They answer the plans, so a forecast of them would feed on itself.
+    """
     mdp, begun = lesson.episode.mdp, memory.reference.sum() > 0
+    objective = averaged(lesson.episode.stated, lesson.episode.upcoming.mdp, lesson.noise)
 
     # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
     before = select(begun, memory.reference, lesson.played)

@@ -70,8 +70,7 @@ class WithinLimits(Pooled[Kept]):
         penalty = limits.lagrangian(Multipliers(prices, firm))
         upcoming = upcoming._replace(forecast=upcoming.forecast and upcoming.forecast + penalty)
         priced = episode._replace(played=old.proposed, objective=objective + penalty, upcoming=upcoming)
-        priced = priced._replace(stated=episode.stated + penalty)
-        proposed, inner, info = self.inner.step(old.inner, priced)
+        proposed, inner, info = self.inner.step(old.inner, priced._replace(penalty=penalty))
         loss = single.value(mdp, objective, single.joint(mdp, old.laws, episode.played))
         info = info._replace(loss=loss, skipped=info.skipped | ~finite(info.loss, scale))
         return *self._kept(upcoming.mdp, self._limits(mdp, inner), inner, proposed, old.anchor, prices, scale), info

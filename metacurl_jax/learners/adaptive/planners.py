@@ -49,7 +49,11 @@ class OnLastObjective(Planning):
     """Right at once if the world is steady."""
 
     def expected(self, lesson: Lesson) -> Objective:
-        return averaged(lesson.episode.stated, lesson.episode.upcoming.mdp, lesson.noise)
+        objective, penalty = (
+            averaged(lesson.episode.stated, lesson.episode.upcoming.mdp, lesson.noise),
+            lesson.episode.penalty,
+        )
+        return objective if penalty is None else objective + penalty
 
 
 class OnForecast(Planning):
