@@ -16,7 +16,7 @@ from metacurl_jax.learners.adaptive.planners import OnLastObjective
 from metacurl_jax.learners.shell import assemble
 
 _SEEDS = 2
-_WORLDS = ("week", "returning winds", "drift", "noisy", "drifting rush hour", "circling rush hour", "noisy supply")
+_WORLDS = ("week", "returning winds", "drift", "noisy", "drifting rush hour", "circling, 20 agents", "noisy supply")
 
 
 def _learner(kinds: dict[str, Any], unheard: tuple[str, ...], mdp: mc.MDP, *_: Any) -> mc.Learner:

@@ -54,5 +54,6 @@ WORLDS: dict[str, Callable[[], Case]] = {
     "drift": lambda: rooms("drift", 1000),
     "drifting rush hour": lambda: queue(EPISODES, np.arange(EPISODES) / 5)._replace(agents=20),
     "circling rush hour": lambda: queue(EPISODES, repeated(range(24))),
+    "circling, 20 agents": lambda: queue(EPISODES, repeated(range(24)))._replace(agents=20),
     "noisy supply": noisy_supply,
 }
