@@ -58,6 +58,12 @@ def test_a_calendar_learns_labels_and_which_regime_follows_which():
     assert expected_regimes(in_turn, nothing)[100:].mean() == pytest.approx(0.68, abs=0.07)
 
 
+def test_newcomers_replace_a_forgotten_regime_and_not_one_another():
+    calendar = Calendar.blank(4, 0, float)
+    calendar = calendar._replace(recent=calendar.recent.at[np.array([0, 1, 40, 60])].set(np.array([3, 2, 4, 1])))
+    assert calendar.spare(jnp.array([30.0, 1, 1, 20])) == 3
+
+
 def test_every_period_is_found_in_noise_and_none_where_there_is_none():
     rng, periods = np.random.default_rng(0), np.arange(1, 33)
     series = np.stack([np.resize(rng.normal(size=(period, 8)), (EPISODES, 8)) for period in periods])
@@ -110,6 +116,14 @@ def test_trends_are_interacting_kalman_filters(x64):
         np.testing.assert_allclose(last.belief.level[..., outcome], levels, rtol=1e-8)
         np.testing.assert_allclose(np.exp(last.evidence[:, outcome]), weights, rtol=1e-6)
     assert np.abs(found[29:-1] - laws[30:]).mean() < 0.6 * np.abs(counts[29:-1] / 200 - laws[30:]).mean()
+
+
+@pytest.mark.parametrize("agents", [1e4, 1e6, 1e9])
+def test_trends_stay_exact_for_a_large_fleet(agents):
+    law = jnp.array([[0.25, 0.25, 0.25, 0.25, 0]] * 10)
+    cautious = (agents * law + 0.02) / (agents + 0.1)
+    last = jax.lax.fori_loop(0, 50, lambda _, old: old.after(agents * law, cautious), Trends.blank(10, 5, float))
+    np.testing.assert_allclose(last.laws(cautious), law, atol=1e-4)
 
 
 def test_a_hedge_has_the_slope_of_the_loss_under_the_other_law():

@@ -82,6 +82,18 @@ def test_labels_foretell_what_has_no_rhythm_and_useless_ones_cost_little():
     assert told.sum() < untold.sum() + untold.max()  # A coincidence may mislead it once.
 
 
+def test_a_run_learns_each_episode_under_its_own_label_after_a_skipped_one():
+    labels = np.resize([0, 1, 2], EPISODES)
+    objectives, observed, noise = inputs(labels, labels)
+    objectives = jax.tree.map(
+        lambda leaf: np.where(labels == 1, np.nan, leaf.T).T if np.ndim(leaf) else leaf, objectives
+    )
+    with pytest.warns(RuntimeWarning, match="skipped"):
+        result = mc.run(TOLD, KEY, objectives, observed, noise, contexts=labels, record=mc.beliefs)
+    by_label = result.state.memory.kinds["recall"].calendar.by_label.sum(1)
+    np.testing.assert_array_equal(by_label > 0, [1, 0, 1, 0, 0, 0, 0])
+
+
 def test_labels_go_through_every_way_of_playing(tmp_path):
     labels = np.array([3, 0, 0, 3, 0, 3, 3, 0, 3, 0, 0, 3, 3])
     objectives, observed, noise = inputs(labels[:-1] // 3, labels[:-1] // 3)
@@ -121,6 +133,7 @@ def test_labels_go_through_every_way_of_playing(tmp_path):
         (lambda: mc.run(TOLD, KEY, *inputs(WEEK, WEEK), contexts=WEEK[1:]), "contexts: got shape"),
         (lambda: mc.adaptive_metacurl(WORLD.mdp, contexts=0), "contexts"),
         (lambda: mc.beliefs(mc.frank_wolfe(WORLD.mdp).init(KEY)), "expected one of adaptive_metacurl"),
+        (lambda: mc.beliefs(jax.tree.map(lambda leaf: leaf[None], PLAIN.init(KEY))), "a batch of states"),
     ],
 )
 def test_bad_labels_name_their_cause(call, message):

@@ -87,7 +87,7 @@ class Regimes(NamedTuple):
         )
         first = counts + jnp.where(gradual, self.suspects + dowry, 0)
 
-        taken = founded & (rows == jnp.argmin(jnp.where(present, jnp.inf, self.used)))
+        taken = founded & (rows == self.calendar.spare(self.used))
         now = jnp.where(founded, taken, now)
         kept = jnp.maximum(self.counts - (gradual & present)[:, None, None] * self.suspects[None], 0)
         absorbed = kept + now[:, None, None] * (counts[None] - kept / _MEMORY)

@@ -78,6 +78,15 @@ class Calendar(NamedTuple):
         prior = np.log(_PRIOR[: len(self.evidence)]).astype(self.evidence.dtype)
         return product(jax.nn.softmax(prior + self.evidence), self.guesses)
 
+    def spare(self, used: Float[Array, " R"]) -> Count:
+        """The number to give a new regime: that of the least `used`, if possible among those not seen of late.
+
+        Newcomers are the least used, and without the second part they would only ever replace one another.
+        """
+        numbers = jnp.arange(len(used))
+        of_late = (self.recent[:LONGEST, None] == numbers[None] + 1).any(0)
+        return jnp.argmin(jnp.where(numbers == self.regime(), jnp.inf, used + of_late * used.max()))
+
     def after(self, regime: Count, is_new: Flag, held: Bool[Array, " R"], labels: Labels | None) -> "Calendar":
         """With one more episode. A regime that `is_new` takes over a number, whose past is forgotten."""
         now = self._one_hot(regime)

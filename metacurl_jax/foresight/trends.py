@@ -38,11 +38,14 @@ class Belief(NamedTuple):
     covariance: ByFilter
     slope_variance: ByFilter
 
-    def corrected(self, miss: ByFilter, precision: ByFilter) -> "Belief":
-        """`precision` is one over the variance of `miss`; 0 where nothing was seen."""
+    def corrected(self, miss: ByFilter, precision: ByFilter, kept: ByFilter) -> "Belief":
+        """`precision` is one over the variance of `miss`; 0 where nothing was seen.
+
+        `kept` is 1 less the gain. For a large fleet that difference would be all rounding.
+        """
         level, slope, own, both, of_slope = self
         gain, slope_gain = own * precision, both * precision
-        variances = own * (1 - gain), both * (1 - gain), of_slope - slope_gain * both
+        variances = own * kept, both * kept, jnp.maximum(of_slope - slope_gain * both, 0)
         return Belief(level + gain * miss, slope + slope_gain * miss, *variances)
 
     def spread_about(self, centre: "Belief") -> "Belief":
@@ -77,10 +80,10 @@ class Trends(NamedTuple):
     def after(self, observed: Float[Array, "M E"], cautious: Float[Array, "M E"]) -> "Trends":
         """With an episode's counts, whose noise is taken to be that of draws from `cautious`."""
         totals, even = observed.sum(1, keepdims=True)[None], 1 / observed.shape[1]
-        begun = self.belief.slope_variance[-1, 0, 0] > 0
+        begun = self.evidence.any()
         belief = self.belief._replace(
             level=jnp.where(begun, self.belief.level, even),
-            level_variance=jnp.where(begun, self.belief.level_variance, even / 2),
+            level_variance=jnp.where(begun, jnp.maximum(self.belief.level_variance, 0), even / 2),
             slope_variance=jnp.where(begun, self.belief.slope_variance, _FIRST_SLOPE),
         )
         noise = (cautious * (1 - cautious))[None] + _RARE / (1 + totals)
@@ -89,7 +92,7 @@ class Trends(NamedTuple):
         fits = -(precision * miss**2 + jnp.log(scaled / noise)).sum(1) / 2
         weights = jax.nn.softmax(self.evidence + fits, 0)
         shared = (1 - len(weights) * _SHARE) * weights + _SHARE
-        belief = belief.corrected(miss, precision).mixed(weights[:, None], _SHARE / shared[:, None])
+        belief = belief.corrected(miss, precision, noise / scaled).mixed(weights[:, None], _SHARE / shared[:, None])
         return Trends(belief.advanced(), jnp.log(shared))
 
     def laws(self, cautious: Float[Array, "M E"]) -> Float[Array, "M E"]:

@@ -93,6 +93,10 @@ class Algorithm(Value, Generic[Memory]):
         """That state after an episode. `context` is the label of the next."""
         return self.estimate.absorb(self.seen(memory), counts)
 
+    def labelled(self, memory: Memory, context: Count) -> Memory:
+        """The memory, with this as the label of the coming episode."""
+        return memory
+
     def contexts(self) -> int | None:
         """How many labels it was built for. None if it has no use for any."""
         return None

@@ -42,6 +42,10 @@ class Source(Value):
         """How many labels it takes. None if it reads none, or if that is not known."""
         return None
 
+    def labelled(self, state: Any, context: Any) -> Any:
+        """The state, to learn the coming episode under this label. Its policy stays."""
+        return state
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -120,6 +124,10 @@ def contexts_of(learner: Any) -> int | None:
     return learner._source.contexts() if isinstance(learner, Learner) else None
 
 
+def with_label(learner: Any, state: Any, context: Any) -> Any:
+    return learner._source.labelled(state, context) if isinstance(learner, Learner) else state
+
+
 def programs_of(learner: Any, *functions: Callable[..., Any] | None) -> dict[Hashable, Any]:
     """Where to keep a program made of a learner and of these functions.
 
@@ -162,6 +170,9 @@ class _Checked(Source):
 
     def contexts(self) -> int | None:
         return contexts_of(self.learner)
+
+    def labelled(self, state: Any, context: Any) -> Any:
+        return with_label(self.learner, state, context)
 
     def update(self, state: Any, *arguments: Any, **options: Any) -> tuple[Any, Info]:
         state, info = self.learner.update(state, *arguments, **options)

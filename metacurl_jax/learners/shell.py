@@ -91,6 +91,9 @@ class _Shell(Source, Generic[Memory]):
     def contexts(self) -> int | None:
         return self.algorithm.contexts()
 
+    def labelled(self, state: State[Memory], context: Count) -> State[Memory]:
+        return dataclasses.replace(state, memory=self.algorithm.labelled(state.memory, self._label(context)[0]))
+
     def init(self, key: Array, forecast: Any = None, initial: Any = None, context: Any = None) -> State[Memory]:
         return self._compiled_start(key, self._checked_ahead(forecast, initial, context))
 

@@ -17,7 +17,7 @@ from metacurl_jax.core.inputs import checked_contexts, checked_noise, checked_ob
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.core.trees import select, tree_bytes
 from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
-from metacurl_jax.learners.learner import Learner, contexts_of, is_built_in, programs_of
+from metacurl_jax.learners.learner import Learner, contexts_of, is_built_in, programs_of, with_label
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.functions import as_now, reading_of
 from metacurl_jax.objectives.outcomes import averaged
@@ -176,7 +176,9 @@ def _run(
         return {name: at_episode(stack, number) for name, stack in options.items() if stack is not None}
 
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
-        objective, observed, noise, _, initial, _ = at_episode(inputs, number)
+        objective, observed, noise, _, initial, context = at_episode(inputs, number)
+        if context is not None:  # The state has another after a skipped episode, or if it comes from an earlier run.
+            state = with_label(learner, state, context)
         policy, loss = learner.policy(state), None
         if noise is not None:
             mdp = learner.mdp if initial is None else learner.mdp.with_initial(initial)

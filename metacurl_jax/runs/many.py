@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from metacurl_jax._extras import require
 from metacurl_jax.core import checks
 from metacurl_jax.core.trees import tree_bytes
-from metacurl_jax.learners.budget import TooLargeError, size
+from metacurl_jax.learners.budget import MEMORY_LIMIT, TooLargeError, size
 from metacurl_jax.learners.learner import Learner, programs_of
 from metacurl_jax.objectives import custom
 from metacurl_jax.objectives.functions import sharing_weights
@@ -28,6 +28,7 @@ from metacurl_jax.runs.stacks import is_shared, is_stacked
 # A run holds its state, the next one, and work space.
 _COPIES = 4
 _UPDATES_OF_THE_BAR = 8
+_BUDGET = 2 * 2**30
 
 
 def run_many(
@@ -43,7 +44,7 @@ def run_many(
     contexts: Any = None,
     record: Callable[[Any], Any] | None = None,
     per_run: Sequence[str] = ("observed",),
-    memory_budget: float = 2 * 2**30,
+    memory_budget: float = _BUDGET,
     progress: bool = False,
 ) -> Result:
     """`run` for each of S `keys`. The result holds NumPy arrays with a leading axis S.
@@ -54,7 +55,8 @@ def run_many(
       learner, objectives, observed, noise, keep_policies, forecasts, initials, contexts, record: as for `run`.
       keys: `[S]`, as from `jax.random.split`.
       per_run: the names of the inputs that have a leading axis S. The others are the same for all runs.
-      memory_budget: the bytes that one device may use at a time. The gathered results are not counted.
+      memory_budget: the bytes that one device may use at a time. The gathered results are not counted. Under the
+        default, a run that needs more is played by itself, up to 8 GiB.
       progress: show a bar; this needs the "cli" extra.
     """
     inputs = {"objectives": custom(objectives), "observed": checks.as_array("observed", observed)}
@@ -167,6 +169,8 @@ def _runs_per_device(result: Result, own: Any, shared: Any, runs: int, budget: f
     """In each chunk. There are `rounds` chunks, unless memory needs more or they would be narrower than `widest`."""
     each = tree_bytes((result, own)) + _COPIES * tree_bytes(result.state)
     fitting = int(min((budget - tree_bytes(shared)) // each, runs))
+    if budget == _BUDGET and each + tree_bytes(shared) <= MEMORY_LIMIT:
+        fitting = max(fitting, 1)
     if fitting < 1:
         needed = size(each + tree_bytes(shared))
         raise TooLargeError(f"one run needs about {needed}, over the budget of {size(budget)}. Raise memory_budget.")

@@ -17,7 +17,7 @@ from metacurl_jax.learners.shell import State
 
 
 class Beliefs(NamedTuple):
-    """A regime's number is its place in memory. When all are taken, a new regime gets that of the least used.
+    """A regime's number is its place in memory. When all are taken, a new regime gets that of one seldom used.
 
     Attributes:
       regime: that of the last episode, or -1. Episodes that call for the same plan are of one regime.
@@ -39,6 +39,8 @@ def beliefs(state: Any) -> Beliefs:
     memory = memory.inner if isinstance(memory, Kept) else memory
     if not isinstance(memory, Adaptive):
         raise ValueError("state: expected one of adaptive_metacurl. No other learner looks for regimes or cycles.")
+    if memory.scales.ndim > 1:
+        raise ValueError("state: got a batch of states. Use jax.vmap(beliefs).")
     plans, laws = (Calendar.blank(count, 0, memory.scales.dtype) for count in (REGIMES, NOISE_REGIMES))
     period, of_noise = jnp.zeros((), jnp.int32), laws.chances()
     if isinstance(seen := memory.estimator, Anticipation):

@@ -90,6 +90,9 @@ class Composition(Pooled[Adaptive]):
     def absorbed(self, memory: Adaptive, counts: Counts, context: Count) -> ArrayTree:
         return self.estimate.absorb(memory.estimator, counts, _labels(memory, context))
 
+    def labelled(self, memory: Adaptive, context: Count) -> Adaptive:
+        return memory._replace(context=context)
+
     def contexts(self) -> int:
         return self.labels
 

@@ -81,6 +81,9 @@ class WithinLimits(Pooled[Kept]):
     def absorbed(self, memory: Kept, counts: Counts, context: Count) -> ArrayTree:
         return self.inner.absorbed(memory.inner, counts, context)
 
+    def labelled(self, memory: Kept, context: Count) -> Kept:
+        return memory._replace(inner=self.inner.labelled(memory.inner, context))
+
     def contexts(self) -> int:
         return self.inner.contexts()
 

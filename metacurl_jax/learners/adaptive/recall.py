@@ -84,8 +84,7 @@ class Recall(Kind[Recalled]):
 
         # Keep that plan, as the same regime's or a new one's.
         is_new = ~memory.used.any() | (_relative(gain, lesson) > _NEW + _YOUTH / jnp.maximum(memory.used[best], 1))
-        spare = jnp.argmin(jnp.where(jnp.arange(REGIMES) == memory.calendar.regime(), jnp.inf, memory.used))
-        regime = jnp.where(is_new, spare, best).astype(jnp.int32)
+        regime = jnp.where(is_new, memory.calendar.spare(memory.used), best).astype(jnp.int32)
         here = jnp.arange(REGIMES) == regime
         plans, rates = (
             memory.plans.towards(plan.policy, here.astype(loss.dtype)),
