@@ -35,6 +35,7 @@ WITHOUT: dict[str, Maker] = {
     "the trend of all steps": functools.partial(_learner, {}, ("trend",)),
     "the trend of each step": functools.partial(_learner, {}, ("trend by step",)),
     "phases of the noise": functools.partial(_learner, {}, ("phase",)),
+    "the pool: `replan` with our estimator": lambda mdp, *_: mc.replan(mdp, estimator=mc.estimators.anticipating()),
 }
 
 

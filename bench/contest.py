@@ -27,9 +27,9 @@ RIVALS: dict[str, Maker] = {
     "replan": lambda mdp, _, __, seen: mc.replan(mdp, estimator=seen),
 }
 _WITHOUT_A_RATE = ("fictitious play", "replan")
-# As powers of 2. The longest window stands for all episodes, and two out of range for other estimators.
+# As powers of 2. The longest window stands for all episodes, and one out of range for the paper's estimator.
 _RATES, _WINDOWS = range(-16, 17), range(10)
-EVERY_EPISODE, PAPERS, OURS = _WINDOWS[-1], -2, -4
+EVERY_EPISODE, PAPERS = _WINDOWS[-1], -2
 _MOST_CHANGES = 16
 _LEADERS = 3
 
@@ -65,8 +65,8 @@ class Setting(NamedTuple):
 def _estimator(window: int | None) -> mc.estimators.Estimator:
     if window is None:
         return mc.estimators.adaptive()
-    if window in (PAPERS, OURS):
-        return mc.estimators.paper() if window == PAPERS else mc.estimators.anticipating()
+    if window == PAPERS:
+        return mc.estimators.paper()
     return mc.estimators.empirical() if window == EVERY_EPISODE else mc.estimators.window(2**window)
 
 
@@ -155,12 +155,6 @@ class Contest:
             entries += [(rival, setting) for setting in (self.tuned(rival, alike._replace(window=4)), *others)]
         rival, setting = min(entries, key=lambda entry: self._trial(*entry))
         return rival, self.tuned(rival, setting)
-
-    def with_our_estimator(self, rival: str, setting: Setting) -> tuple[str, Setting]:
-        """The better of that rival, with its rate tuned again, and `replan`, if both have `anticipating()`."""
-        start = setting._replace(window=OURS, by_label=False)
-        entries = [(name, self.tuned(name, start)) for name in sorted({rival, "replan"})]
-        return min(entries, key=lambda entry: self._trial(*entry))
 
     def _trial(self, rival: str, setting: Setting) -> float:
         if (rival, setting) not in self._trials:

@@ -14,8 +14,7 @@ from bench.tables import interval, line, ratio
 
 def against_all(worlds: dict[str, Callable[[], Case]], seeds: int) -> None:
     if worlds:
-        rivals = "the best rival", "which", "a rival with our estimator"
-        line("world", "the release", *rivals, "adaptive", "÷ release", "÷ best rival", header=True)
+        line("world", "the release", "the best rival", "which", "adaptive", "÷ release", "÷ rival", header=True)
     blind = []
     for name, build in worlds.items():
         case = build()
@@ -24,9 +23,7 @@ def against_all(worlds: dict[str, Callable[[], Case]], seeds: int) -> None:
         then, other = contest.of_the_release().sum(1), contest.regrets(RIVALS[rival], setting).sum(1)
         own = contest.regrets(ours if case.labels is None else told).sum(1)
         which = ", ".join([rival, *setting.remarks()])
-        lent, lent_setting = contest.with_our_estimator(rival, setting)
-        rivals = interval(other), which, f"{contest.regrets(RIVALS[lent], lent_setting).sum(1).mean():.0f} ({lent})"
-        line(name, interval(then), *rivals, interval(own), ratio(own, then), ratio(own, other))
+        line(name, interval(then), interval(other), which, interval(own), ratio(own, then), ratio(own, other))
         if case.expected is not None:
             blind.append(beside_the_blind(name, case, contest, then, other, own))
         forget_programs()
