@@ -116,9 +116,9 @@ def _new_axes(figure: FigureBase) -> Axes:
 
 def _draw_picture(figure: Figure, demo: Demo, race: Race, regrets: dict[str, np.ndarray]) -> None:
     if not demo.recurs:
-        above, below = figure.subfigures(2, height_ratios=(4, 3))
-        _draw_regret(_new_axes(above), demo, regrets)
-        _draw_fleet(below, demo, race)
+        rows = figure.add_gridspec(2, height_ratios=(4, 3))
+        _draw_regret(_new_axes(figure.add_subfigure(rows[0])), demo, regrets)
+        _draw_fleet(figure.add_subfigure(rows[1]), demo, race)
         return
     top, bottom = figure.subplots(2, height_ratios=(3, 1), sharex=True)
     _draw_regret(top, demo, regrets)
