@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -27,6 +29,15 @@ def pytest_configure(config):
 
         backend.is_cpu = lambda: False
         mlir.register_lowering(fence._fence, mlir.lower_fun(fence._barrier, multiple_results=False), platform="cpu")
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Compiled kernels take memory maps, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
