@@ -19,6 +19,25 @@ def shortcut(fast: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
     return function
 
 
+def by_rule(
+    function: Callable[..., Array], inner: Callable[..., Array], rule: Callable[..., Array]
+) -> Callable[..., Array]:
+    """`function`, whose tangent is `rule(its result, the tangent of inner(*arguments), *arguments)`.
+
+    If the first argument moves too, the function itself is differentiated. None may close over a traced value.
+    """
+    ruled = jax.custom_jvp(lambda *arguments: _batch_first.bind(function(*arguments)))
+
+    def jvp(primals: Any, tangents: Any) -> Any:
+        if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[0])):
+            return _jvp(function, primals, tangents)
+        result = ruled(*primals)
+        return result, _batch_first.bind(rule(result, _jvp(inner, primals, tangents)[1], *primals))
+
+    ruled.defjvp(jvp, symbolic_zeros=True)
+    return ruled
+
+
 def _jvp(plain: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     leaves, tree = jax.tree.flatten(primals)
     moving = {at: leaf for at, leaf in enumerate(jax.tree.leaves(tangents)) if not isinstance(leaf, SymbolicZero)}

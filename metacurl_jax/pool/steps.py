@@ -1,5 +1,6 @@
 """Loops over the horizon. A leaf of `tables` whose leading axis is 1 serves every step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,9 @@ def rewrite_steps(body: Callable[..., Any], carry: Any, target: Array, tables: t
     def in_place(carry: Any, target: Array, tables: Any) -> Array:
         return scan_steps(step, (carry, target), (jnp.arange(horizon), *tables), horizon, reverse=True)[0][1]
 
-    def stacked(carry: Any, target: Array, tables: Any) -> Array:
-        return scan_steps(body, carry, (target, *tables), horizon, reverse=True)[1]
+    return shortcut(in_place, functools.partial(stack_steps, body))(carry, target, tables)
 
-    return shortcut(in_place, stacked)(carry, target, tables)
+
+def stack_steps(body: Callable[..., Any], carry: Any, target: Array, tables: tuple[Any, ...]) -> Array:
+    """The same by a plain scan."""
+    return scan_steps(body, carry, (target, *tables), len(target), reverse=True)[1]

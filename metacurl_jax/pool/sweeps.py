@@ -12,7 +12,8 @@ from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, flip, mix_lanes, only_allowed, spread, tile
 from metacurl_jax.pool.moves import Move, least, pull, push, total
-from metacurl_jax.pool.steps import rewrite_steps, scan_steps
+from metacurl_jax.pool.shortcut import by_rule
+from metacurl_jax.pool.steps import rewrite_steps, scan_steps, stack_steps
 
 
 def state_laws(mdp: MDP, kernel: Kernel, policy: Lanes) -> LaneLaws:
@@ -58,11 +59,13 @@ def backward(
     *tables: Any,
     rate: ByLane | None = None,
     masked: bool = True,
+    linear: bool = False,
 ) -> Lanes:
     """Dynamic programming: the outputs of `choose(q, *tables) -> (value, output)` at each step.
 
     q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
     forbidden actions. With a `rate`, an infinite cost makes it NaN. `choose` may close over no traced value.
+    `linear` is for a pass over tangents, which JAX must be able to transpose.
     """
     _, states, actions = mdp.shape
     allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked and is_masked(mdp) else None
@@ -75,7 +78,7 @@ def backward(
         return choose(q.reshape(actions, -1), *rows)
 
     tables = (Move(kernel.routes, kernel.probabilities), None if rate is None else rate[None, None], allowed, *tables)
-    return rewrite_steps(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
+    return (stack_steps if linear else rewrite_steps)(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
 
 
 def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
@@ -95,13 +98,31 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: 
         floor = smoothing * spread(1 / mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states), len(rate))
     else:
         floor = smoothing * (1 / mdp.num_actions)
+    return by_rule(_smoothed_mirror, _exponent, _tangent)(kernel, mdp, policy, cost, rate, 1 - smoothing, floor)
 
+
+def _smoothed_mirror(
+    kernel: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array
+) -> Lanes:
     def choose(q: Array, policy: Array, kept: Array, floor: Array) -> tuple[Array, Array]:
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))
         return _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
 
-    return backward(mdp, kernel, choose, cost, policy, 1 - smoothing, floor, rate=rate)
+    return backward(mdp, kernel, choose, cost, policy, kept, floor, rate=rate)
+
+
+def _exponent(_: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array) -> Lanes:
+    """All that a mirror step depends on, besides its kernel."""
+    return jnp.log(kept[:, None] * policy + floor[:, None]) - tile(rate, mdp.num_states)[None, None] * cost
+
+
+def _tangent(stepped: Lanes, exponent: Lanes, kernel: Kernel, mdp: MDP, *_: Array) -> Lanes:
+    """The log of the new policy moves by its own advantages, for a cost that is the exponent's move.
+
+    So reverse mode keeps that policy alone, and none of the pass's inner tables.
+    """
+    return stepped * backward(mdp, kernel, _advantage, exponent, stepped, masked=False, linear=True)
 
 
 def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
@@ -119,12 +140,12 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
 
 def advantages(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
     """Q - V of a policy, with no regularisation."""
+    return backward(mdp, kernel, _advantage, cost, policy, masked=False)
 
-    def choose(q: Array, policy: Array) -> tuple[Array, Array]:
-        value = total(fence(policy * q))
-        return value, q - value[None]
 
-    return backward(mdp, kernel, choose, cost, policy, masked=False)
+def _advantage(q: Array, policy: Array) -> tuple[Array, Array]:
+    value = total(fence(policy * q))
+    return value, q - value[None]
 
 
 def best_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> tuple[Lanes, Lanes]:
