@@ -16,7 +16,7 @@ from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
-from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, lane_gradients, mix_lanes, spread, tile
+from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, lane_gradients, mix_lanes, spread
 from metacurl_jax.pool.moves import total
 from metacurl_jax.pool.scores import Scores
 from metacurl_jax.pool.table import Table
@@ -98,10 +98,11 @@ class Pool:
 
     def towards(self, policy: Table, shares: ByExpert) -> "Pool":
         """Each policy, moved its share of the way to `policy`."""
-        target, states = fence(spread(policy.lane, self._blocking.lanes)), policy.lane.shape[-1]
+        target = policy.stored().lane.reshape(-1, 1)
 
         def block(policies: Lanes, shares: ByLane) -> Lanes:
-            return policies + tile(shares, states)[None, None] * (target - policies)
+            rows = policies.reshape(len(target), -1)
+            return fence(rows + shares[None] * (target - rows)).reshape(policies.shape)
 
         return self._holding(self._blocking.map(block, self.tables.blocks, self._blocking.split(shares)))
 

@@ -14,7 +14,7 @@ from jaxtyping import Float, Shaped
 from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.core.trees import Tuned
 from metacurl_jax.pool.backend import UNROLL
-from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool.fence import fence, summand
 from metacurl_jax.pool.lanes import flip
 from metacurl_jax.pool.shortcut import shortcut
 
@@ -44,19 +44,19 @@ class Table(Tuned):
         return self.lane.dtype
 
     def sum(self) -> Scalar:
-        return self.lane.sum()
+        return summand(self.lane).sum()
 
     def min(self) -> Scalar:
         return self.lane.min()
 
     def by_state(self) -> "Table":
         """The sum over actions, at each action."""
-        return Table(self.lane.sum(1, keepdims=True))
+        return _over_actions(lambda entry: entry, self)
 
     def normalised(self) -> "Table":
         """Over the actions of each state, which must have some mass."""
         mass = self.stored()
-        return mass / _over_actions(lambda entry: entry, mass)
+        return mass / mass.by_state()
 
     def stored(self) -> "Table":
         """The same, computed once."""
@@ -64,7 +64,7 @@ class Table(Tuned):
 
     def by_step(self) -> "Table":
         """The sum over states and actions, at each of them."""
-        return Table(self.lane.sum((1, 2), keepdims=True))
+        return Table(summand(self.lane).sum((1, 2), keepdims=True))
 
     def softmax(self, allowed: "Table") -> "Table":
         """Over the allowed actions of each state."""
