@@ -1,7 +1,11 @@
 """A bounded number of self-tuning mirror steps from a warm start, for learners that plan in every episode.
 
-Each step is followed by a line search on the chord between the two occupancies, so none is ever rejected. That is
-slower to converge than the search in `descent`, but far less sensitive to perturbations.
+Each step is followed by a line search on the chord between the two occupancies, so none is ever rejected. Two things
+keep the steps few: momentum, since steps with a line search zigzag; and more smoothing while they gain much, since the
+actions that are needed then have all but died.
+
+The line search picks a power of 2, as a backtracking one does. With momentum an exact one feeds on its own
+perturbations, and the derivative of a run grows past 1e10 in 30 episodes.
 """
 
 from typing import NamedTuple
@@ -13,8 +17,8 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, Scalar, StateLaws
 from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import finite
-from metacurl_jax.offline.problem import Point, Problem, blend, slope_and_curvature
-from metacurl_jax.pool import Table, entrywise, single, sum_of
+from metacurl_jax.offline.problem import Point, Problem, blend, fall, slope_and_curvature
+from metacurl_jax.pool import Table, entrywise, single
 
 # The scale of an objective that no action affects. It is not 0, where a square root has no derivative.
 _FLAT = 1e-15
@@ -24,14 +28,18 @@ _ROUNDINGS = 4
 _PROHIBITIVE = 100
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
 _SMOOTHING = 1e-5
-# The next rate aims at twice the best step. Aiming at the best step itself makes the iteration chaotic.
-_OVERSHOOT = 2.0
+# A step that gains more than a pair's first, as a share of the scale, adds the second to the smoothing.
+_REVIVALS = (0.01, 0.008), (0.04, 0.032)
+# The share of a step's direction that the next keeps. After a step that was far too long, it keeps less.
+_MOMENTUM = 0.7
+# The next rate aims this far beyond the best step, so that it can grow. From about 1.4, derivatives turn erratic.
+_OVERSHOOT = 1.2
 # One chord says little of the next, so a rate changes by at most this factor.
 _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
-# As shares of the scale: progress too small to steer the rate by, and too small for another round.
-_SLACK, _STALLED = 1e-3, 1e-4
+# As shares of the scale: progress too small to steer the rate by, and too small in a step for another round.
+_SLACK, _STALLED = 1e-3, 2e-5
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.
@@ -93,7 +101,7 @@ def mean_costs(point: Point) -> Table:
 def improve(
     problem: Problem, plan: Plan, steps: int, rounds: int = 1, stalled: float = _STALLED, mu: Table | None = None
 ) -> Improved:
-    """Rounds of `steps` steps, until one gains less than `stalled` of the scale, and at most `rounds`.
+    """Rounds of `steps` steps, at most `rounds`, until one gains less than `stalled` of the scale for each step.
 
     `mu` is the plan's occupancy, if that is at hand.
     """
@@ -105,29 +113,29 @@ def improve(
     lowest, highest = _LOWEST / size, _HIGHEST / size
     untilted, shift = problem._replace(tilt=None), -offset if problem.tilt is None else problem.tilt - offset
 
-    def step(carry: tuple[Point, Scalar], _: None) -> tuple[tuple[Point, Scalar], None]:
-        point, rate = carry
-        trial = untilted.mirror(point, rate, _SMOOTHING)
-        slope, curvature = slope_and_curvature(point, trial, shift)
-        reach = rate * scale
+    def step(old: _Stride, _: None) -> tuple[_Stride, None]:
+        point, rate = old.point, old.rate
+        direction = point.cost + old.momentum * old.direction
+        trial = untilted.mirror(point._replace(cost=direction), rate, _SMOOTHING + old.revival)
+        slope, curvature = slope_and_curvature(*lax.stop_gradient((point, trial, shift)))
+        slope, reach = jnp.maximum(slope, 0), rate * scale
         slack = _SLACK * scale * reach / (1 + reach / _FULL_REACH) + _LEAST_SLACK * size
-        best = (jnp.maximum(slope, 0) + slack) / (jnp.maximum(curvature, 0) + slack)
+        best = jnp.exp2(jnp.round(jnp.log2((slope + slack) / (jnp.maximum(curvature, 0) + slack))))
+        share, change = jnp.minimum(best, 1), jnp.clip(_OVERSHOOT * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
         trial = trial._replace(cost=trial.cost + shift, value=point.value)  # No step reads a value, so none is taken.
-        point = blend(point, trial, jnp.minimum(best, 1))  # Its gradient is exact for a quadratic.
-        change = jnp.clip(_OVERSHOOT * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
-        return (point, jnp.clip(rate * change, lowest, highest)), None
+        point = blend(point, trial, share)  # Its gradient is exact for a quadratic.
+        rate, momentum = jnp.clip(rate * change, lowest, highest), _MOMENTUM * jnp.minimum(_OVERSHOOT * best, 1)
+        return _Stride(point, rate, direction, momentum, _revival(share * slope / scale)), None
 
     def one_round(old: _Progress) -> _Progress:
-        (point, rate), _ = lax.scan(step, (old.point, old.rate), length=steps)
-        # By the mean of the slopes at both ends. A difference of values would be blurred by a large constant.
-        ends = old.point.cost, point.cost, old.point.mu, point.mu
-        gain = sum_of(lambda first, last, here, there: (first + last) * (here - there), *ends) / 2
-        return _Progress(point, rate, old.gain + gain, old.rounds + 1, gain > stalled * scale)
+        stride, _ = lax.scan(step, old.stride, length=steps)
+        gain = fall(old.stride.point, stride.point)
+        return _Progress(stride, old.gain + gain, old.rounds + 1, gain > steps * stalled * scale)
 
-    rate = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size)
-    (point, rate, gain, taken, _), _ = lax.scan(
+    rate, zero = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size), jnp.zeros_like(size)
+    ((point, rate, *_), gain, taken, _), _ = lax.scan(
         lambda old, _: (one_round(old) if rounds == 1 else only_if(old.going, one_round, old), None),
-        _Progress(start, rate, jnp.zeros_like(rate), jnp.zeros_like(rate), jnp.ones((), bool)),
+        _Progress(_Stride(start, rate, start.cost, zero, zero), zero, zero, jnp.ones((), bool)),
         length=rounds,
     )
     sound = finite(start.value, single.value(problem.mdp, problem.objective, point.mu), size, point.policy)
@@ -135,9 +143,23 @@ def improve(
     return Improved(plan, single.laws_of(point.mu), gain, taken, sound)
 
 
-class _Progress(NamedTuple):
+def _revival(gain: Scalar) -> Scalar:
+    """More smoothing, after a step that gained this share of the scale."""
+    return sum((jnp.where(gain > least, more, 0) for least, more in _REVIVALS), jnp.zeros_like(gain))
+
+
+class _Stride(NamedTuple):
+    """What a step hands to the next. That one adds the share `momentum` of this one's `direction` to its cost."""
+
     point: Point
     rate: Scalar
+    direction: Table
+    momentum: Scalar
+    revival: Scalar
+
+
+class _Progress(NamedTuple):
+    stride: _Stride
     gain: Scalar
     rounds: Scalar
     going: Flag

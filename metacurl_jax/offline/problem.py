@@ -59,7 +59,7 @@ class Problem(NamedTuple):
             return 0.0
         return self.temperature * (single.chosen(self.mdp, mu) * safe_log(policy)).sum()
 
-    def mirror(self, point: Point, rate: Scalar, smoothing: float) -> Point:
+    def mirror(self, point: Point, rate: Scalar, smoothing: Scalar) -> Point:
         return self.at(single.mirror_step(self.mdp, self.kernel, point.policy, point.cost, rate, smoothing))
 
 
@@ -73,6 +73,12 @@ def blend(start: Point, end: Point, share: Scalar) -> Point:
 def safe_log(policy: Table) -> Table:
     """The logarithm, with 0 for a zero."""
     return entrywise(lambda chance: jnp.log(jnp.where(chance > 0, chance, 1)), policy)
+
+
+def fall(start: Point, end: Point) -> Scalar:
+    """How much lower the value is at `end`, by the mean of the two slopes. A large constant would blur a difference."""
+    ends = start.cost, end.cost, start.mu, end.mu
+    return sum_of(lambda first, last, here, there: (first + last) * (here - there), *ends) / 2
 
 
 def slope_and_curvature(start: Point, end: Point, shift: Table) -> tuple[Scalar, Scalar]:

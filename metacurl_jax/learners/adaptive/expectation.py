@@ -22,11 +22,13 @@ from metacurl_jax.learners.adaptive.planners import OnLastObjective, Planner, pl
 from metacurl_jax.learners.episode import Outlook
 from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.offline.planning import Plan
-from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.problem import Problem, fall
 from metacurl_jax.pool import Kernel, Scores, Table, single
 
 # The reference is the mean of the occupancies played, over this many episodes.
 _REFERENCE_MEMORY = 100.0
+# The most rounds of planning. After a jump it starts from the plan that recall has made, so it never has far to go.
+_ROUNDS = 4
 
 
 class Expectation(NamedTuple):
@@ -69,7 +71,7 @@ class OnExpectation(Kind[Expectation]):
         if lesson.others is not None:
             hedge = hedged(hedge, problem, policy, mu, lesson.others)
             hedge = select(usable & finite(hedge), hedge, memory.hedge)
-        planner, sound = planned(problem._replace(tilt=tilt + hedge), Plan(policy, rate), mu)
+        planner, sound = planned(problem._replace(tilt=tilt + hedge), Plan(policy, rate), _ROUNDS, mu)
         return Learned(memory._replace(planner=planner, hedge=hedge), jnp.zeros(1, lesson.episodes.dtype), sound)
 
     @property
@@ -81,8 +83,7 @@ def _the_better_start(policy: Table, mu: Table, hint: Hint, problem: Problem) ->
     """This policy and its occupancy, or the hint's."""
     own = problem.at_mass(policy, mu)
     other = problem.at_mass(hint.policy, single.joint(problem.mdp, hint.laws, hint.policy))
-    is_better = ((own.cost + other.cost) * (other.mu - mu)).sum() < 0
-    return select(is_better, (other.policy, other.mu), (policy, mu))
+    return select(fall(own, other) > 0, (other.policy, other.mu), (policy, mu))
 
 
 def _predicted(memory: Expectation, lesson: Lesson) -> tuple[Expectation, Table, Flag]:

@@ -15,8 +15,8 @@ from metacurl_jax.offline.planning import Plan, blank_plan, improve
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
 
-# The mirror steps of a round, and the most rounds: in all, as many steps as `replan` takes.
-STEPS, ROUNDS = 5, 6
+# The mirror steps of a round, and the most rounds: about what it takes to get from one optimum to a far one.
+STEPS, ROUNDS = 2, 8
 
 
 class Planner(NamedTuple):
@@ -69,9 +69,9 @@ class OnForecast(Planning):
         return select(sound, planner, asleep)
 
 
-def planned(problem: Problem, plan: Plan, mu: Table | None = None) -> tuple[Planner, Flag]:
+def planned(problem: Problem, plan: Plan, rounds: int = ROUNDS, mu: Table | None = None) -> tuple[Planner, Flag]:
     """A planner that has gone on from a plan with this occupancy; and whether all was finite."""
-    improved = improve(problem, plan, STEPS, ROUNDS, mu=mu)
+    improved = improve(problem, plan, STEPS, rounds, mu=mu)
     return Planner(improved.plan, improved.laws, jnp.ones((), bool)), improved.sound
 
 

@@ -33,14 +33,14 @@ RECALL_PRIOR = 5.0
 _NEW, _YOUTH = 0.15, 0.3
 # The episodes after which a regime that is not used has lost most of its claim to a place.
 _USE_MEMORY = 200
-# A round that gains less than this share of the scale is its last. Polishing is left to the planner, which starts from
+# It stops when its steps gain less than this share of the scale. Polishing is left to the planner, which starts from
 # the plan recalled, and whose work comes back in the policy played.
-_ROUGH = 0.002
+_ROUGH = 4e-4
 # It plans when a regime's loss has moved by this share of the scale, and otherwise only now and then.
 _SURPRISE = 0.05
 # It earns this many rounds an episode, and may run into debt by this many. So a world that is new in every episode,
 # where there is nothing to recall, does not double the learner's time.
-_INCOME, _MOST_DEBT = 0.25, 40
+_INCOME, _MOST_DEBT = 0.5, 100
 
 
 class Recalled(NamedTuple):
