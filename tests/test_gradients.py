@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 import metacurl_jax as mc
 from metacurl_jax import objectives
 from metacurl_jax.envs import grid
+from metacurl_jax.pool import Table, kernel_of, single
 from tests.learners import KEY
 from tests.problems import noise_for, policy_for, quadratic, random_mdp, stream
 
@@ -68,6 +69,21 @@ def test_occupancy_and_mirror_step(kind):
         return objectives.entropy()(mu) + jnp.sum(cost * mc.policy_from_occupancy(model, mu))
 
     assert assert_true_gradient(function, parameters) == set(parameters)
+
+
+@pytest.mark.parametrize("moving", [("policy", "cost", "rate", "smoothing"), ("noise", "cost")])
+def test_the_learners_mirror_step_by_its_own_rule_and_with_a_kernel_that_moves(moving):
+    mdp = awkward_mdp()
+    cost, weights = np.random.default_rng(0).normal(size=(2, *mdp.shape))
+    fixed = {"noise": noise_for(mdp), "policy": policy_for(mdp), "cost": cost, "rate": 0.7, "smoothing": 0.1}
+
+    def function(moved):
+        p = fixed | moved
+        tables = Table.of(p["policy"]), Table.of(p["cost"])
+        stepped = single.mirror_step(mdp, kernel_of(mdp, p["noise"]), *tables, p["rate"], p["smoothing"])
+        return jnp.sum(weights * stepped.array())
+
+    assert assert_true_gradient(function, {name: fixed[name] for name in moving}) == set(moving)
 
 
 def test_the_derivative_at_a_zero_probability_is_the_one_sided_one():

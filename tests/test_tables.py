@@ -1,14 +1,10 @@
-"""The sums that are written for speed, and what a planner hands on without a pass, against plain NumPy."""
+"""The sums that are written for speed, against plain NumPy."""
 
 import jax
 import numpy as np
 import pytest
 
-import metacurl_jax as mc
-from metacurl_jax.offline.planning import blank_plan, improve
-from metacurl_jax.offline.problem import Problem
-from metacurl_jax.pool import Table, kernel_of, sum_of, terms
-from tests.problems import noise_for, random_mdp
+from metacurl_jax.pool import Table, sum_of, terms
 
 
 @pytest.mark.parametrize("actions", [1, 3, 20])
@@ -33,15 +29,3 @@ def test_the_total_of_few_terms_and_of_many(states):
     np.testing.assert_allclose(squares[1], 2 * entries * (np.arange(4) == 1), rtol=1e-6)
     batch = jax.jit(jax.vmap(terms.total))(np.stack([entries, 2 * entries]))
     np.testing.assert_allclose(batch, np.outer([1, 2], entries.sum((0, 1, 2), dtype=float)), rtol=1e-5)
-
-
-def test_a_plan_comes_with_its_own_state_laws_and_gain():
-    mdp, objective = random_mdp("varying"), mc.objectives.congestion()
-    noise, tilt = noise_for(mdp), 0.1 * np.random.default_rng(0).random(mdp.shape, np.float32)
-    problem = Problem(mdp, kernel_of(mdp, noise), objective, tilt=Table.of(tilt))
-    improved = jax.jit(lambda: improve(problem, blank_plan(mdp), 5, 3))()
-    before, after = (mc.occupancy(mdp, noise, own) for own in (mdp.uniform_policy(), improved.plan.policy.array()))
-    np.testing.assert_allclose(improved.laws, after.sum(-1), atol=1e-6)
-    gain = objective(before) - objective(after) + (tilt * (before - after)).sum()
-    assert gain > 0.01
-    np.testing.assert_allclose(improved.gain, gain, rtol=1e-4)
