@@ -27,15 +27,22 @@ def test_a_plan_comes_with_its_own_state_laws_and_gain():
 
 @pytest.mark.slow
 def test_a_plan_that_has_settled_reaches_a_far_optimum_in_one_episode():
-    world, wind = grid.from_text(), grid.wind(2)
-    old, new = world.goals([(10, 10), (0, 10)]), world.goals([(10, 0), (4, 4)])
-    go_on = jax.jit(lambda plan, goals: planned(Problem(world.mdp, kernel_of(world.mdp, wind), goals), plan)[0].plan)
-    plan = blank_plan(world.mdp)
-    for _ in range(10):
-        plan = go_on(plan, old)
-    before, after = (new(mc.occupancy(world.mdp, wind, own.policy.array())) for own in (plan, go_on(plan, new)))
-    best = mc.solve(world.mdp, wind, new).value
-    assert after - best < 0.01 * (before - best)
+    world, rng, left = grid.from_text(), np.random.default_rng(0), []
+    cells = np.argwhere(np.asarray(world.state) >= 0)
+
+    @jax.jit
+    def go_on(plan, goals, wind):
+        return planned(Problem(world.mdp, kernel_of(world.mdp, wind), goals), plan)[0].plan
+
+    for case in range(30):
+        old, new = (world.goals(cells[rng.choice(len(cells), 2, replace=False)].tolist()) for _ in range(2))
+        plan, wind = blank_plan(world.mdp), grid.wind(1 + case % 4)
+        for _ in range(10 + case):
+            plan = go_on(plan, old, wind)
+        plans, best = (plan, go_on(plan, new, wind)), mc.solve(world.mdp, wind, new, 1e-2).value
+        before, after = (new(mc.occupancy(world.mdp, wind, own.policy.array())) - best for own in plans)
+        left.append(after / before)
+    assert np.median(left) < 0.005 and max(left) < 0.1
 
 
 @pytest.mark.slow

@@ -39,7 +39,11 @@ _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
 _LOWEST, _HIGHEST = 1e-3, 1e5
 # As shares of the scale: progress too small to steer the rate by, and too small in a step for another round.
-_SLACK, _STALLED = 1e-3, 2e-5
+# A plan swings by about the first, which is dear under limits.
+_SLACK, _STALLED = 1e-4, 2e-5
+# A plan is stale if in some state, visited or not, an action beats it by the first share of the scale. Its first steps
+# may then gain nothing, while they turn the unvisited states. So it goes on until it has gained the second.
+_STALE, _UNDER_WAY = 0.5, 0.01
 # The slack grows with rate × scale until about here, where a step has gone as far as it can.
 _FULL_REACH = 4
 # The least slack, as a share of the size of the costs: a slope below it is rounding.
@@ -77,10 +81,13 @@ def cost_scale(problem: Problem, point: Point, paid: Scalar | None = None) -> tu
     whether there was one. By default that policy is the point's.
     """
     advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
-    weights = single.chosen(problem.mdp, point.mu.by_state() * single.uniform(problem.mdp))
-    paid = point.paid() if paid is None else paid
+    return _scale_of(problem.mdp, point, advantages, point.paid() if paid is None else paid)
+
+
+def _scale_of(mdp: MDP, point: Point, advantages: Table, paid: Scalar) -> tuple[Scalar, Flag]:
+    weights = single.chosen(mdp, point.mu.by_state() * single.uniform(mdp))
     # Missing a reward is no penalty. And a policy that pays nothing leaves no smaller scale to resolve.
-    rewards = problem.mdp.horizon * jnp.maximum(-point.cost.min(), 0)
+    rewards = mdp.horizon * jnp.maximum(-point.cost.min(), 0)
     prohibitive = abs(advantages) > jnp.where(paid > 0, _PROHIBITIVE * paid + rewards, jnp.inf)
     found = entrywise(jnp.where, prohibitive, weights, 0).sum() > 0
     least = jnp.where(found, paid / _PROHIBITIVE, _ROUNDINGS * jnp.finfo(weights.dtype).eps * point.paid())
@@ -106,7 +113,9 @@ def improve(
     `mu` is the plan's occupancy, if that is at hand.
     """
     start = problem.at(plan.policy) if mu is None else problem.at_mass(plan.policy, mu)
-    offset, scale = mean_costs(start), cost_scale(problem, start)[0]
+    advantages = single.advantages(problem.mdp, problem.kernel, start.policy, start.cost)
+    offset, scale = mean_costs(start), _scale_of(problem.mdp, start, advantages, start.paid())[0]
+    stale = entrywise(jnp.where, single.uniform(problem.mdp) > 0, advantages, 0).min() < -_STALE * scale
     start = start._replace(cost=start.cost - offset)
     flat, magnitudes = scale < 2 * _FLAT, entrywise(jnp.sqrt, start.cost**2 + (scale / _CORNER) ** 2)
     size = jnp.where(flat, 1, scale + (start.mu * magnitudes).sum())
@@ -130,7 +139,8 @@ def improve(
     def one_round(old: _Progress) -> _Progress:
         stride, _ = lax.scan(step, old.stride, length=steps)
         gain = fall(old.stride.point, stride.point)
-        return _Progress(stride, old.gain + gain, old.rounds + 1, gain > steps * stalled * scale)
+        going = (gain > steps * stalled * scale) | (stale & (old.gain + gain < _UNDER_WAY * scale))
+        return _Progress(stride, old.gain + gain, old.rounds + 1, going)
 
     rate, zero = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size), jnp.zeros_like(size)
     ((point, rate, *_), gain, taken, _), _ = lax.scan(

@@ -24,7 +24,7 @@ from metacurl_jax.offline.relaxation import Multipliers, Prices, Relaxation
 from metacurl_jax.pool import Table, single
 
 # The prices' firmness, in units of how much one step's action matters. A larger one would leave the planners, which
-# have 30 steps an episode, too stiff a problem.
+# have few steps an episode, too stiff a problem.
 _FIRMNESS = 1.0
 
 
