@@ -133,7 +133,8 @@ def test_online_it_keeps_the_limits_under_its_estimate_and_learns_the_optimum(tm
     true = worst(world.noise)
     assert true[250:].sum() < true[200:210].sum()
     best = mc.regret.optimal_losses(world.mdp, world.noise, world.objectives, constraints=given)
-    np.testing.assert_allclose(result.loss[[99, 199, 299],], best[[99, 199, 299],], rtol=0.01)
+    excess = np.asarray(result.loss / best - 1).reshape(3, 100)
+    assert np.median(excess[:, 75:], 1).max() < 0.02 and result.loss.sum() < 1.017 * best.sum()
 
     mc.save(tmp_path / "state", result.state)
     assert_same_bits(mc.load(tmp_path / "state", like=learner.init(KEY)), result.state)

@@ -15,6 +15,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.backtest.pupil import Pupil
+from metacurl_jax.backtest.whole_hours.steering import Steering
 from metacurl_jax.cli import main
 from metacurl_jax.cli.ev import page as ev_page
 from metacurl_jax.envs.charging import CHARGE, Charger
@@ -146,8 +147,19 @@ def test_day_by_day_on_growing_exports_equals_one_go(tmp_path, more):
 
 @pytest.mark.usefixtures("no_plots")
 @pytest.mark.slow
-def test_a_version_1_state_opens_and_goes_on(tmp_path):
-    """The file has absorbed the days up to 22 March. Beside it is the policy that its release wrote two days later."""
+def test_a_version_1_state_opens_and_goes_on(tmp_path, monkeypatch):
+    """The file has absorbed the days up to 22 March. Beside it is the policy that its release wrote two days later.
+
+    Many policies are about as good, so the two are compared by what they cost on the day that they were planned for.
+    """
+    advance, forecast, seen = Steering.advance, Steering._forecast, {}
+
+    def advancing(steering, *arguments, **options):
+        seen.update(learner=steering.learner, progress=advance(steering, *arguments, **options))
+        return seen["progress"]
+
+    monkeypatch.setattr(Steering, "advance", advancing)
+    monkeypatch.setattr(Steering, "_forecast", lambda *given: seen.update(goal=forecast(*given)) or seen["goal"])
     state, flags = shutil.copy(STORED / "ev.state", tmp_path), ["--max-need", "2", "--max-slack", "2", "--day-ahead"]
     assert main(command(tmp_path, *flags, "--to", "2023-03-24", "--state", state)) == 0
     assert len(mc.load_extra(state)["days.cost"]) == 5
@@ -155,8 +167,16 @@ def test_a_version_1_state_opens_and_goes_on(tmp_path):
         mc.load_extra(state)["days.cost"][:3], mc.load_extra(STORED / "ev.state")["days.cost"]
     )
     files = tmp_path / "out" / "policy.csv", STORED / "ev_policy.csv"
-    ours, theirs = (np.loadtxt(path, delimiter=",", skiprows=1) for path in files)
-    assert np.abs(ours - theirs)[:, -1].mean() < 0.01
+    ours, theirs = (np.loadtxt(path, delimiter=",", skiprows=1)[:, -1].reshape(24, -1) for path in files)
+    assert np.median(np.abs(ours - theirs)) < 0.002
+    learner, learned = seen["learner"], seen["progress"].learner
+
+    def loss(chances):
+        policy = np.array(learner.policy(learned))
+        policy[:, 1:, CHARGE], policy[:, 1:, 1 - CHARGE] = chances, 1 - chances
+        return seen["goal"](mc.occupancy(learner.mdp.with_initial(learned.initial), learner.estimate(learned), policy))
+
+    assert loss(ours) - loss(theirs) < 0.01 * (loss(np.ones_like(ours)) - loss(theirs))
 
 
 def test_a_version_1_state_keeps_its_own_setup(tmp_path, capsys):
