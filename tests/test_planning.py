@@ -10,6 +10,7 @@ from metacurl_jax.learners.adaptive.planners import planned
 from metacurl_jax.offline.planning import blank_plan, improve
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Table, kernel_of
+from tests.learners import KEY, episodes_of
 from tests.problems import noise_for, random_mdp
 
 
@@ -66,3 +67,13 @@ def test_the_derivative_of_many_plans_is_near_the_slope_over_a_wide_interval():
         (low, _), (_, slope), (high, _) = (both(weight, winds) for weight in (0.4, 0.5, 0.6))
         errors.append(abs(slope * 0.2 / (high - low) - 1))
     assert np.median(errors) < 0.1 and max(errors) < 10
+
+
+@pytest.mark.slow
+def test_a_plan_that_has_arrived_does_not_magnify_rounding():
+    mdp = random_mdp("varying")
+    objectives, observed, noise = episodes_of(mdp, 12)
+    play = jax.jit(lambda seen: mc.run(mc.replan(mdp, 3), KEY, objectives, seen, noise).loss)
+    batch = np.random.default_rng(0).integers(3, size=(200, *observed.shape))
+    gaps = abs(jax.vmap(play)(batch) / np.array([play(seen) for seen in batch]) - 1)
+    assert np.quantile(gaps, 0.99) < 2e-6

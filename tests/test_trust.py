@@ -8,8 +8,8 @@ import pytest
 import metacurl_jax as mc
 from metacurl_jax import objectives
 from metacurl_jax.envs import grid, water_heaters
-from metacurl_jax.offline.planning import cost_scale
 from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.scale import cost_scale
 from metacurl_jax.pool import Table, kernel_of
 from metacurl_jax.runs.stacks import at_episode
 from tests import differential
@@ -65,7 +65,7 @@ def test_penalties_equal_a_mask_offline_and_under_a_noisy_objective(penalty):
 @pytest.mark.parametrize(("cost", "prohibitive"), [([1e-6, 1.0], True), ([1e-6, -1.0], False)])
 def test_a_reward_that_is_missed_is_no_penalty(cost, prohibitive):
     problem = Problem(cell(2), kernel_of(cell(2), jnp.ones(1)), objectives.linear([cost]))
-    scale, found = jax.jit(lambda: cost_scale(problem, problem.at(Table.of(jnp.array([[1.0, 0.0]])))))()
+    scale, found, _ = jax.jit(lambda: cost_scale(problem, problem.at(Table.of(jnp.array([[1.0, 0.0]])))))()
     assert found == prohibitive and scale == pytest.approx(0 if prohibitive else 0.5**0.5, abs=1e-5)
 
 

@@ -11,21 +11,16 @@ perturbations, and the derivative of a run grows past 1e10 in 30 episodes.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, Scalar, StateLaws
 from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import finite
 from metacurl_jax.offline.problem import Point, Problem, blend, fall, slope_and_curvature
+from metacurl_jax.offline.scale import cost_scale, is_felt, mean_costs
 from metacurl_jax.pool import Table, entrywise, single
 
-# The scale of an objective that no action affects. It is not 0, where a square root has no derivative.
-_FLAT = 1e-15
-# The error of a computed advantage, in roundings of the costs.
-_ROUNDINGS = 4
-# Times all that a good policy pays in an episode. Were such a cost to set the scale, the rest could not be learned.
-_PROHIBITIVE = 100
 # Every action keeps about this probability, so that a plan can leave its path when the objective moves.
 _SMOOTHING = 1e-5
 # A step that gains more than a pair's first, as a share of the scale, adds the second to the smoothing.
@@ -34,6 +29,8 @@ _REVIVALS = (0.01, 0.008), (0.04, 0.032)
 _MOMENTUM = 0.7
 # The next rate aims this far beyond the best step, so that it can grow. From about 1.4, derivatives turn erratic.
 _OVERSHOOT = 1.2
+# Overshooting keeps a plan that has arrived swinging, and that magnifies rounding. So a long round stops it here.
+_SEEKING_STEPS = 16
 # One chord says little of the next, so a rate changes by at most this factor.
 _MOST_CHANGE = 10
 # Rates times the size of the costs. Below the first a plan would stall; above the second it is already a best response.
@@ -73,38 +70,6 @@ def blank_plan(mdp: MDP) -> Plan:
     return Plan(single.uniform(mdp), jnp.zeros((), mdp.initial.dtype))
 
 
-def cost_scale(problem: Problem, point: Point, paid: Scalar | None = None) -> tuple[Scalar, Flag]:
-    """How much the choice of action matters where the agents are: the root of Σ_n E[advantage²] over uniform actions.
-
-    It scales with the objective, and is blind to constants and to the number of states. An action that
-    costs far more than a good policy has `paid` in all is as good as forbidden, and does not count; the flag says
-    whether there was one. By default that policy is the point's.
-    """
-    advantages = single.advantages(problem.mdp, problem.kernel, point.policy, point.cost)
-    return _scale_of(problem.mdp, point, advantages, point.paid() if paid is None else paid)
-
-
-def _scale_of(mdp: MDP, point: Point, advantages: Table, paid: Scalar) -> tuple[Scalar, Flag]:
-    weights = single.chosen(mdp, point.mu.by_state() * single.uniform(mdp))
-    # Missing a reward is no penalty. And a policy that pays nothing leaves no smaller scale to resolve.
-    rewards = mdp.horizon * jnp.maximum(-point.cost.min(), 0)
-    prohibitive = abs(advantages) > jnp.where(paid > 0, _PROHIBITIVE * paid + rewards, jnp.inf)
-    found = entrywise(jnp.where, prohibitive, weights, 0).sum() > 0
-    least = jnp.where(found, paid / _PROHIBITIVE, _ROUNDINGS * jnp.finfo(weights.dtype).eps * point.paid())
-    squares = weights * entrywise(jnp.where, prohibitive, 0, advantages) ** 2
-    return jnp.sqrt(squares.sum() + least**2 + _FLAT**2), found
-
-
-def is_felt(scale: Array) -> Array:
-    """Whether a `cost_scale` is that of an objective which the actions affect."""
-    return scale > 2 * _FLAT
-
-
-def mean_costs(point: Point) -> Table:
-    """Each step's mean cost. Taking it off changes no decision, and saves digits."""
-    return (point.mu * point.cost).by_step()
-
-
 def improve(
     problem: Problem, plan: Plan, steps: int, rounds: int = 1, stalled: float = _STALLED, mu: Table | None = None
 ) -> Improved:
@@ -113,31 +78,32 @@ def improve(
     `mu` is the plan's occupancy, if that is at hand.
     """
     start = problem.at(plan.policy) if mu is None else problem.at_mass(plan.policy, mu)
-    advantages = single.advantages(problem.mdp, problem.kernel, start.policy, start.cost)
-    offset, scale = mean_costs(start), _scale_of(problem.mdp, start, advantages, start.paid())[0]
-    stale = entrywise(jnp.where, single.uniform(problem.mdp) > 0, advantages, 0).min() < -_STALE * scale
+    offset, (scale, _, advantages) = mean_costs(start), cost_scale(problem, start)
+    stale = single.where_allowed(problem.mdp, advantages).min() < -_STALE * scale
     start = start._replace(cost=start.cost - offset)
-    flat, magnitudes = scale < 2 * _FLAT, entrywise(jnp.sqrt, start.cost**2 + (scale / _CORNER) ** 2)
+    flat, magnitudes = ~is_felt(scale), entrywise(jnp.sqrt, start.cost**2 + (scale / _CORNER) ** 2)
     size = jnp.where(flat, 1, scale + (start.mu * magnitudes).sum())
     lowest, highest = _LOWEST / size, _HIGHEST / size
     untilted, shift = problem._replace(tilt=None), -offset if problem.tilt is None else problem.tilt - offset
 
-    def step(old: _Stride, _: None) -> tuple[_Stride, None]:
+    def step(old: _Stride, overshoot: Scalar) -> tuple[_Stride, None]:
         point, rate = old.point, old.rate
         direction = point.cost + old.momentum * old.direction
-        trial = untilted.mirror(point._replace(cost=direction), rate, _SMOOTHING + old.revival)
+        smoothing = _SMOOTHING + old.revival
+        trial = untilted.at(single.mirror_step(problem.mdp, problem.kernel, point.policy, direction, rate, smoothing))
         slope, curvature = slope_and_curvature(*lax.stop_gradient((point, trial, shift)))
         slope, reach = jnp.maximum(slope, 0), rate * scale
         slack = _SLACK * scale * reach / (1 + reach / _FULL_REACH) + _LEAST_SLACK * size
         best = jnp.exp2(jnp.round(jnp.log2((slope + slack) / (jnp.maximum(curvature, 0) + slack))))
-        share, change = jnp.minimum(best, 1), jnp.clip(_OVERSHOOT * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
+        share, change = jnp.minimum(best, 1), jnp.clip(overshoot * best, 1 / _MOST_CHANGE, _MOST_CHANGE)
         trial = trial._replace(cost=trial.cost + shift, value=point.value)  # No step reads a value, so none is taken.
         point = blend(point, trial, share)  # Its gradient is exact for a quadratic.
         rate, momentum = jnp.clip(rate * change, lowest, highest), _MOMENTUM * jnp.minimum(_OVERSHOOT * best, 1)
         return _Stride(point, rate, direction, momentum, _revival(share * slope / scale)), None
 
     def one_round(old: _Progress) -> _Progress:
-        stride, _ = lax.scan(step, old.stride, length=steps)
+        overshoots = jnp.array([_OVERSHOOT if index < _SEEKING_STEPS else 1 for index in range(steps)], size.dtype)
+        stride, _ = lax.scan(step, old.stride, overshoots)
         gain = fall(old.stride.point, stride.point)
         going = (gain > steps * stalled * scale) | (stale & (old.gain + gain < _UNDER_WAY * scale))
         return _Progress(stride, old.gain + gain, old.rounds + 1, going)

@@ -59,9 +59,6 @@ class Problem(NamedTuple):
             return 0.0
         return self.temperature * (single.chosen(self.mdp, mu) * safe_log(policy)).sum()
 
-    def mirror(self, point: Point, rate: Scalar, smoothing: Scalar) -> Point:
-        return self.at(single.mirror_step(self.mdp, self.kernel, point.policy, point.cost, rate, smoothing))
-
 
 def blend(start: Point, end: Point, share: Scalar) -> Point:
     """The point a `share` of the way along the chord. Its value and gradient are interpolated, not evaluated."""

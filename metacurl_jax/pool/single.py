@@ -6,13 +6,18 @@ from metacurl_jax.core.mdp import MDP, is_pinned
 from metacurl_jax.core.shapes import Scalar, StateLaws
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.kernel import Kernel
-from metacurl_jax.pool.lanes import Loss, lane_gradients, lane_values
+from metacurl_jax.pool.lanes import Loss, lane_gradients, lane_values, only_allowed
 from metacurl_jax.pool.table import Table
 
 
 def uniform(mdp: MDP) -> Table:
     """The policy that is uniform over the allowed actions."""
     return Table.of(mdp.uniform_policy())
+
+
+def where_allowed(mdp: MDP, table: Table) -> Table:
+    """With 0 at forbidden actions."""
+    return Table(only_allowed(mdp, table.lane))
 
 
 def chosen(mdp: MDP, mu: Table) -> Table:

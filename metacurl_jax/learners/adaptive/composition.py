@@ -16,8 +16,8 @@ from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES, absorb_size
 from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
-from metacurl_jax.offline.planning import cost_scale, mean_costs
 from metacurl_jax.offline.problem import TRACE, Point, Problem
+from metacurl_jax.offline.scale import cost_scale, mean_costs
 from metacurl_jax.pool import Scores, Table, evaluate_blends, mix_pools, single
 
 # Every expert pays a prohibitive cost at first, so it sets all running sizes. If it shows as prohibitive within this
@@ -63,7 +63,8 @@ class Composition(Pooled[Adaptive]):
         played = Point(episode.played, mu, *single.value_and_gradient(mdp, objective, mu))
         offers = self._offers(old.kinds)
         awake, scores = _awake(offers), [offer.pool.evaluate(mdp, objective) for offer in offers]
-        size, prohibitive = cost_scale(Problem(mdp, hindsight, objective), played, _least_paid(offers, scores, played))
+        paid = _least_paid(offers, scores, played)
+        size, prohibitive, _ = cost_scale(Problem(mdp, hindsight, objective), played, paid)
         afresh = prohibitive & (count <= _SETTLING)
         scale = absorb_size(jnp.where(afresh, 0, old.scales), size, count)
 

@@ -8,7 +8,7 @@ from metacurl_jax.core.trees import finite
 from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES
 from metacurl_jax.learners.episode import Outlook
-from metacurl_jax.offline.planning import is_felt
+from metacurl_jax.offline.scale import is_felt
 from metacurl_jax.pool import Kernel, Pool, Scores
 
 # A *speed* is a rate times the objective's scale. The fastest all but answers the last gradient alone.

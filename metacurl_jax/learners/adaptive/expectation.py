@@ -27,7 +27,7 @@ from metacurl_jax.pool import Kernel, Scores, Table, single
 
 # The reference is the mean of the occupancies played, over this many episodes.
 _REFERENCE_MEMORY = 100.0
-# The most rounds of planning. After a jump it starts from the plan that recall has made, so it never has far to go.
+# The most rounds of planning. Few, since after a jump it mostly starts from the plan that recall has made.
 _ROUNDS = 4
 
 

@@ -18,9 +18,9 @@ from metacurl_jax.learners.episode import Episode, Info, Outlook, Pooled
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import averaged
 from metacurl_jax.offline.anchor import Anchor, no_anchor, renewed, within
-from metacurl_jax.offline.planning import cost_scale
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.offline.relaxation import Multipliers, Prices, Relaxation
+from metacurl_jax.offline.scale import cost_scale
 from metacurl_jax.pool import Table, single
 
 # The prices' firmness, in units of how much one step's action matters. A larger one would leave the planners, which
@@ -66,7 +66,7 @@ class WithinLimits(Pooled[Kept]):
         )
         point = problem.at(old.proposed)
         memory = jnp.minimum(episode.number + 1, MEMORIES[0]).astype(old.scale.dtype)
-        scale = old.scale + (cost_scale(problem, point)[0] - old.scale) / memory
+        scale = old.scale + (cost_scale(problem, point).size - old.scale) / memory
         firm = _FIRMNESS * scale / mdp.horizon**0.5
         prices = limits.prices(limits.residuals(point.mu), Multipliers(old.prices, firm))
 

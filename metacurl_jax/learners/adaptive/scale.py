@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.shapes import Scalar
-from metacurl_jax.offline.planning import is_felt
+from metacurl_jax.offline.scale import is_felt
 
 MEMORIES = 20 * 2 ** np.arange(8)
 """The episodes over which the size is averaged. A slow learner needs a long memory, or its rate would jitter."""
