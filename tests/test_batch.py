@@ -45,6 +45,18 @@ def test_chunks_equal_a_loop(looped, capsys):
     assert "chunk" in shown
 
 
+@pytest.mark.slow
+def test_the_episode_is_traced_once():
+    traces = []
+
+    def record(state):
+        traces.append(state)
+        return state.episode
+
+    assert many(record=record).records.tolist() == [list(range(6))] * 5
+    assert len(traces) == 1
+
+
 def test_bad_requests():
     with pytest.raises(ValueError, match=r"one run needs about .* Raise memory_budget"):
         many(memory_budget=100)

@@ -89,17 +89,19 @@ def run_many(
     stacked = (key_data, own)
     example = jax.tree.map(lambda leaf: leaf[0], stacked)
     rounds = _UPDATES_OF_THE_BAR if progress else 1
-    shapes = jax.eval_shape(one, shared, example)
+    mesh = Mesh(np.array(jax.devices()), ("runs",))
+    on_mesh = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
+    # JAX keeps a trace for each mesh. The one that finds the shapes is on this one, so it serves the runs too.
+    shapes = jax.eval_shape(on_mesh(one, in_specs=PartitionSpec(), out_specs=PartitionSpec()), shared, example)
     batch = Batch(widest=1) if alone else Batch.of(shapes.state, horizon)
     widest = batch.widest or len(key_data)
     per_device = _runs_per_device(shapes, example, shared, len(key_data), memory_budget, rounds, widest)
-    mesh = Mesh(np.array(jax.devices()), ("runs",))
 
     def on_device(shared: Any, chunk: Any) -> Result:
         return batch.map(functools.partial(one, shared), chunk)
 
     specs = PartitionSpec(), PartitionSpec("runs")
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    sharded = on_mesh(on_device, in_specs=specs, out_specs=specs[1])
     program = kept(programs_of(learner, record), ("many", keep_policies, record, batch, str(impl)), reading, sharded)
     shared, chunk, parts = _place(shared, mesh, PartitionSpec()), per_device * mesh.size, []
     starts: Any = range(0, len(key_data), chunk)
