@@ -23,7 +23,7 @@ def certify(problem: Problem, point: Point) -> tuple[Scalar, Table]:
         return gap, response
     warm = temperature > 0
     log_soft = single.soft_response(mdp, kernel, point.cost / jnp.where(warm, temperature, 1) - safe_log(point.policy))
-    soft = entrywise(jnp.where, Table.of(mdp.allowed), entrywise(jnp.exp, log_soft), 0)
+    soft = single.where_allowed(mdp, entrywise(jnp.exp, log_soft))
     divergence = entrywise(_divergence, point.policy, soft, log_soft - safe_log(point.policy))
     return select(warm, (temperature * (mu.by_state() * divergence).sum(), soft), (gap, response))
 
