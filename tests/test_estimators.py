@@ -82,3 +82,11 @@ def test_anticipating_gives_the_law_of_the_coming_episode():
         observed = mc.Scenario(MDP, noise, mc.objectives.entropy()).observe(KEY, 5)
         lagging = estimates(estimators.adaptive(), observed)[99:-1]
         assert np.abs(before(observed) - noise)[100:].sum() < most * np.abs(lagging - noise[100:]).sum()
+
+
+@pytest.mark.slow
+def test_anticipating_goes_on_learning_a_law_that_holds_and_still_sees_it_change():
+    noise = scenarios.abrupt(ALIKE, 20_010, [20_000])
+    error = errors(estimators.anticipating(), noise)
+    assert error[15_000:20_000].mean() < error[1000:2000].mean() / 3
+    assert error[20_002:].max() < 0.4

@@ -35,6 +35,8 @@ _AFTER_AN_UPSET = np.array([0.15, 0.85, 0, 0, 0, 0])
 _HEAD_START = 6.0
 # The weight that returns to the prior in each episode, and the chance of a change that none of them foresees.
 _SHARE, _UPSET = 0.001, 0.003
+# Both fall once a law has held for this many episodes. Else short memories keep their weight, and the error a floor.
+_SETTLED = 1000
 # The most that one episode moves a log-weight. A large fleet would otherwise hand all weight to the last winner.
 _LONGEST_STEP, _SPREAD_MEMORY = 8.0, 30.0
 # A step's trend goes by its blurred counts. Times this, they are as noisy as so many draws would be.
@@ -178,9 +180,11 @@ def _weighed(
     spread = faded(old.spread, jnp.minimum(product(jnp.exp(before), gaps), 1 + 3 * old.spread), count, _SPREAD_MEMORY)
     weights = jax.nn.softmax(before - _LONGEST_STEP * jnp.tanh(gaps / (1 + spread) / _LONGEST_STEP))
 
+    age = jnp.minimum(ratio(changepoints.remembered(old.changes), counts.sum()), count)
+    doubt = _SETTLED / jnp.maximum(age, _SETTLED)
     # A change that none foresaw leaves the slow ones wrong for a while, before their errors can show it.
-    upset = jax.nn.sigmoid(np.log(_UPSET).item() + fresh - jax.nn.logsumexp(before + fits))
-    weights = (1 - _SHARE) * weights + _SHARE * heard.astype(prior.dtype) * prior / prior[heard].sum()
+    upset = jax.nn.sigmoid(jnp.log(doubt * _UPSET) + fresh - jax.nn.logsumexp(before + fits))
+    weights = (1 - doubt * _SHARE) * weights + doubt * _SHARE * heard.astype(prior.dtype) * prior / prior[heard].sum()
     quick = (heard * _AFTER_AN_UPSET[: len(prior)]).astype(prior.dtype)
     weights = (1 - upset) * weights + upset * quick / quick.sum()
     return weights, jnp.log(weights / prior + 1e-6), spread

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Count, Counts
+from metacurl_jax.core.shapes import Count, Counts, Scalar
 from metacurl_jax.core.trees import select
 from metacurl_jax.estimators import shrinkage
 from metacurl_jax.estimators.base import Estimator, Method, Tracker
@@ -60,6 +60,11 @@ class _Adaptive(Method):
 
 def estimate(state: AdaptiveState) -> Float[Array, "N E"]:
     return shrinkage.mixture(state.counts, jnp.exp(state.log_weights))
+
+
+def remembered(state: AdaptiveState) -> Scalar:
+    """How many observations the estimate rests on."""
+    return (jnp.exp(state.log_weights).sum(1) * state.counts.sum((1, 2))).sum()
 
 
 def _absorb(state: AdaptiveState, counts: Counts) -> AdaptiveState:
