@@ -22,7 +22,7 @@ from metacurl_jax.experts import ASLEEP, Schedule
 from metacurl_jax.foresight.basics import Labels, Sketch, faded, product, ratio, sketch
 from metacurl_jax.foresight.seasons import Seasons
 from metacurl_jax.foresight.trends import Trends
-from metacurl_jax.pool import summand
+from metacurl_jax.pool import added, summand
 
 Law = Float[Array, "N E"]
 
@@ -159,7 +159,7 @@ def _absorbed(old: Anticipation, counts: Counts, labels: Labels | None, without:
 
     weights, evidence, spread = _weighed(old, counts, fresh, count, without)
     hindsight = jnp.concatenate([jnp.stack([base, was]), jnp.where(count > 1, old.laws[2:], base[None])])
-    last, coming = ((weights[:, None, None] * own).sum(0) for own in (hindsight, laws))
+    last, coming = (added(weights[:, None, None] * own) for own in (hindsight, laws))
     # Regimes that a drift has left behind are no alternatives.
     abrupt = 0 if "alternatives" in without else (_QUICK[: len(weights)] * weights).sum()
     others = Alternatives(by_history[:REGIMES], abrupt * regimes.chances * (1 - likeliest))

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from metacurl_jax.core.dirichlet import log_rising
 from metacurl_jax.core.shapes import Counts
+from metacurl_jax.foresight.basics import product
 from metacurl_jax.pool import stage, summand
 
 Histories: TypeAlias = Float[Array, "H N E"]
@@ -54,7 +55,7 @@ def log_likelihoods(history: Histories, counts: Counts, ways: Ways = OVER_ALL_ST
         inverse = 1 / np.array(strengths, counts.dtype)[None, :, None]
         top = _log_shrunk(_in_a_row(target), history.reshape(len(history), 1, -1), inverse)
         bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
-        parts.append((top * counts.reshape(1, 1, -1)).sum(-1) - (bottom * counts.sum(-1)[None, None]).sum(-1))
+        parts.append(product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1))
     return jnp.concatenate(parts, axis=1)
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.foresight.basics import ratio
+from metacurl_jax.pool import added, summand
 
 # For each filter, the variance by which its slope changes in an episode.
 _BENDS = np.array([0.0, 1e-9, 3e-7, 4e-6])
@@ -56,7 +57,7 @@ class Belief(NamedTuple):
     def mixed(self, weights: ByFilter, inflow: ByFilter) -> "Belief":
         """Each filter's belief, with its share `inflow` of the one that all hold together."""
         moments = self.spread_about(Belief(*(part[:1] for part in self)))
-        up, steeper, *squares = (part + inflow * ((weights * part).sum(0, keepdims=True) - part) for part in moments)
+        up, steeper, *squares = (part + inflow * (added(weights * part)[None] - part) for part in moments)
         variances = squares[0] - up**2, squares[1] - up * steeper, squares[2] - steeper**2
         return Belief(self.level[:1] + up, self.slope[:1] + steeper, *variances)
 
@@ -89,7 +90,7 @@ class Trends(NamedTuple):
         noise = (cautious * (1 - cautious))[None] + _RARE / (1 + totals)
         scaled = totals * belief.level_variance + noise
         miss, precision = ratio(observed[None], totals) - belief.level, totals / scaled
-        fits = -(precision * miss**2 + jnp.log(scaled / noise)).sum(1) / 2
+        fits = -summand(precision * miss**2 + jnp.log(scaled / noise)).sum(1) / 2
         weights = jax.nn.softmax(self.evidence + fits, 0)
         shared = (1 - len(weights) * _SHARE) * weights + _SHARE
         belief = belief.corrected(miss, precision, noise / scaled).mixed(weights[:, None], _SHARE / shared[:, None])
@@ -98,9 +99,9 @@ class Trends(NamedTuple):
     def laws(self, cautious: Float[Array, "M E"]) -> Float[Array, "M E"]:
         """Those expected next."""
         weights, belief = jax.nn.softmax(self.evidence, 0)[:, None], self.belief
-        mean = (weights * belief.level).sum(0)
+        mean = added(weights * belief.level)
         # What the outcomes' separate forecasts miss of 1 goes to those that are least sure.
-        doubt = (weights * (belief.level_variance + (belief.level - mean[None]) ** 2)).sum(0)
+        doubt = added(weights * (belief.level_variance + (belief.level - mean[None]) ** 2))
         missing = (1 - mean.sum(1, keepdims=True)) * ratio(doubt, doubt.sum(1, keepdims=True))
         laws = jnp.maximum(mean + missing, _FLOOR * cautious)
         return laws / laws.sum(1, keepdims=True)

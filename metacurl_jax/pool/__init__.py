@@ -7,6 +7,7 @@
 | `Kernel`, `kernel_of`, `kernel_of_each`, `Junctions` | a law of the noise, ready for the passes |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
 | `stage`, `summand` | mark a function's result, or an array, as worth keeping in memory |
+| `added` | the sum over a short leading axis, in one pass |
 | `batchable`, `Batch` | the rule for `vmap` |
 
 Nothing here validates its input.
@@ -16,6 +17,7 @@ from metacurl_jax.pool import single, terms
 from metacurl_jax.pool.fence import stage, summand
 from metacurl_jax.pool.junctions import ByJunction, Junctions
 from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each
+from metacurl_jax.pool.moves import total as added
 from metacurl_jax.pool.policies import GradientUnder, Mixture, Pool, mix_pools
 from metacurl_jax.pool.scores import Scores, evaluate_blends
 from metacurl_jax.pool.table import Table, entrywise, sum_of
@@ -31,6 +33,7 @@ __all__ = [
     "Pool",
     "Scores",
     "Table",
+    "added",
     "batchable",
     "entrywise",
     "evaluate_blends",

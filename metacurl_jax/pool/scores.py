@@ -53,7 +53,8 @@ class Scores:
 
     def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:
         def blend(mu: Lanes, weights: Float[Array, "R L"]) -> Array:
-            return _product(self._columns(mu), weights.T)
+            columns = self._columns(mu)
+            return columns * weights.T if self._blocking.lanes == 1 else _product(columns, weights.T)
 
         return self._by_block(blend, self._blocking.split(weights, fill=0)).sum(0)
 
