@@ -1,6 +1,8 @@
 """A pool of policies, and what learners do with one."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +14,7 @@ from jax import Array
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ByExpert, Count, Experts, Policies, StateLaws
-from metacurl_jax.pool import sweeps
+from metacurl_jax.pool import backend, sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
@@ -143,8 +145,13 @@ def mix_pools(mdp: MDP, pools: Sequence[Pool], weights: ByExpert, trace: float) 
     """The mixture of pools that hold their state laws, with `trace` added to those. K runs through the pools."""
 
     def block(laws: LaneLaws, policies: Lanes, weights: ByLane) -> Array:
-        mu = fence(laws + trace)[:, None] * policies
-        return weights[0] * mu if len(weights) == 1 else mix_lanes(fence(mu), weights)
+        lanes = len(weights)
+        if not backend.is_cpu() or lanes > backend.VECTOR:
+            return mix_lanes(fence(fence(laws + trace)[:, None] * policies), weights)
+        # Spelled out, the sum needs no table of the occupancies.
+        weighed = fence((laws + trace).reshape(len(laws), 1, -1, lanes) * weights[None, None, None])
+        split = policies.reshape(*policies.shape[:2], -1, lanes)
+        return functools.reduce(operator.add, (weighed[..., lane] * split[..., lane] for lane in range(lanes)))
 
     def mass(pool: Pool, weights: ByExpert) -> Array:
         blocked = _laws_of(pool).blocks, pool.tables.blocks, pool._blocking.split(weights, fill=0)

@@ -19,6 +19,13 @@ def shortcut(fast: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
     return function
 
 
+def with_tangent_of(fast: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
+    """The same, but only the tangent comes from `plain`: the result is still that of `fast`."""
+    function = jax.custom_jvp(lambda *arguments: _batch_first.bind(fast(*arguments)))
+    function.defjvp(lambda at, moves: (function(*at), _jvp(plain, at, moves)[1]), symbolic_zeros=True)
+    return function
+
+
 def by_rule(
     function: Callable[..., Array], inner: Callable[..., Array], rule: Callable[..., Array]
 ) -> Callable[..., Array]:

@@ -16,6 +16,7 @@ from metacurl_jax.core.shapes import Occupancy
 from metacurl_jax.pool import backend
 from metacurl_jax.pool.fence import fence, summand
 from metacurl_jax.pool.lanes import ByLane, SideBySide, flip
+from metacurl_jax.pool.shortcut import with_tangent_of
 from metacurl_jax.pool.table import Table
 
 __all__ = ["Mus", "SideBySide", "Values"]
@@ -25,6 +26,8 @@ Values: TypeAlias = ByLane
 
 # From this size on, XLA's CPU backend reduces long rows more slowly than it multiplies them: up to 15 times.
 _MANY_TERMS = 2**15
+# Up to this many results, it multiplies long rows one by one up to 7 times as fast as together.
+_FEW_LEVELS = 32
 
 
 def shape(mu: Mus) -> tuple[int, int, int]:
@@ -66,8 +69,23 @@ def levels(features: Float[Array, "#N X A M"], mu: Mus) -> Float[Array, "N M L"]
     columns = mu.reshape(len(mu), -1, mu.shape[-1])
     if len(rows) == 1 and mu.shape[-1] == 1:
         return jnp.matmul(columns[..., 0], rows[0].T, precision="highest")[..., None]
-    # One product per step: a single large one would have to transpose the lanes.
-    return jnp.matmul(jnp.broadcast_to(rows, (len(mu), *rows.shape[1:])), columns, precision="highest")
+    few = backend.is_cpu() and mu.shape[-1] > 1 and rows.shape[1] * mu.shape[-1] <= _FEW_LEVELS
+    return (with_tangent_of(_row_by_row, _by_sums) if few else _by_step)(rows, columns)
+
+
+def _by_step(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) -> Float[Array, "N M L"]:
+    """One product per step: a single large one would have to transpose the lanes."""
+    return jnp.matmul(jnp.broadcast_to(rows, (len(columns), *rows.shape[1:])), columns, precision="highest")
+
+
+def _row_by_row(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) -> Float[Array, "N M L"]:
+    return jnp.concatenate([_by_step(row, columns) for row in jnp.split(rows, rows.shape[1], axis=1)], axis=1)
+
+
+def _by_sums(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) -> Float[Array, "N M L"]:
+    """Slow, but its transpose is one pass that leaves the lanes where they are."""
+    columns = fence(columns)
+    return jnp.stack([fence((row[..., None] * columns).sum(1)) for row in rows.swapaxes(0, 1)], axis=1)
 
 
 def after_past(past: Occupancy, step: Array, mu: Mus) -> Mus:

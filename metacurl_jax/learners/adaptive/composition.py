@@ -80,7 +80,8 @@ class Composition(Pooled[Adaptive]):
         policy, mixed_laws = self._mix(episode.upcoming.mdp, memories, weights)
 
         _, rates, sound, _ = zip(*learned.values(), strict=True)
-        bad = ~(jnp.stack(sound).all() & finite(jnp.where(awake, regrets.of_experts, 0), scale.means, weights))
+        checked = jnp.where(awake, regrets.of_experts, 0), scale.means, weights, mixed_laws
+        bad = ~(jnp.stack(sound).all() & finite(checked))
         shares, ages = self.aggregator.shares(old.weights, awake), awake * (episode.number + 1)
         info = Info(played.value, shares, ages, jnp.concatenate(rates), bad)
         return policy, Adaptive(memories, scale.means, mixed_laws, weights, seen, labels and labels.coming), info

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from metacurl_jax.core.shapes import ByExpert, Scalar
-from metacurl_jax.core.trees import finite
 from metacurl_jax.learners.adaptive.kind import Kind, Learned, Lesson, Offer
 from metacurl_jax.learners.adaptive.scale import MEMORIES
 from metacurl_jax.learners.episode import Outlook
@@ -43,7 +42,8 @@ class Descents(Kind[Pool]):
         rates = jnp.where(is_felt(scales), speeds / jnp.where(is_felt(scales), scales, 1), 0)
         pool = memory.towards(episode.played, speeds / _DRIFT)
         pool = pool.step(episode.mdp, kernel, gradients, taming * rates, _SMOOTHING * jnp.minimum(speeds**2, 1))
-        return Learned(pool.under(episode.upcoming.mdp, kernel), rates, finite(gradients))
+        # A gradient that is not finite shows in the mixture. Reading it here would keep the step from overwriting it.
+        return Learned(pool.under(episode.upcoming.mdp, kernel), rates, jnp.ones((), bool))
 
     def _speeds(self, count: Scalar) -> ByExpert:
         """A geometric ladder."""
