@@ -126,7 +126,11 @@ NOISE = Reading(checked_observed, as_counts)
 
 def normalise(weights: Array, fallback: Any, axis: int = -1) -> Array:
     """`weights` scaled to sum to 1 along `axis`, and `fallback` where they are all zero."""
-    total = weights.sum(axis, keepdims=True)
+    return share_of(weights, weights.sum(axis, keepdims=True), fallback)
+
+
+def share_of(weights: Array, total: Array, fallback: Any) -> Array:
+    """The same where their sum is at hand."""
     empty = total == 0
     return jnp.where(empty, fallback, _divide(weights, jnp.where(empty, 1, total)))
 

@@ -119,7 +119,7 @@ class AnyBoxes(BlackBoxes[Stacked]):
         policies = self._each(lambda learner, state: learner.policy(state), states)
         if policies.shape[1:] != self.mdp.shape:
             raise ValueError(f"base: its policy has shape {list(policies.shape[1:])}, expected {list(self.mdp.shape)}.")
-        return restrict(self.mdp, policies.astype(self.grid.dtype))
+        return jax.vmap(lambda policy: restrict(self.mdp, policy))(policies.astype(self.grid.dtype))
 
 
 def _given(outlook: Outlook) -> dict[str, Any]:

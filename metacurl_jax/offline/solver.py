@@ -29,7 +29,7 @@ from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.search import minimise
 from metacurl_jax.offline.solution import Limited, Solution
 from metacurl_jax.offline.verdict import Goal
-from metacurl_jax.policies.operations import pin, restrict
+from metacurl_jax.policies.operations import pin
 from metacurl_jax.pool import Table, kernel_of, single
 
 # A user's function that so many steps leave with a gap over this share of its value probably has corners.
@@ -101,7 +101,7 @@ def exploitability(mdp: MDP, noise: Any, objective: Any, policy: Any) -> Scalar:
 @jax.jit
 def _exploitability(mdp: MDP, noise: Noise, objective: Objective, policy: Policy) -> Scalar:
     problem = Problem(mdp, kernel_of(mdp, noise), averaged(objective, mdp, noise))
-    point = problem.at(Table.of(restrict(mdp, policy.astype(noise.dtype))))
+    point = problem.at(single.restricted(mdp, Table.of(policy.astype(noise.dtype))))
     return certify(problem, point)[0] + nan_unless(jnp.isfinite(point.value), noise.dtype)
 
 
@@ -147,7 +147,7 @@ def _solve(
     objective, *bound = (averaged(part, mdp, noise) for part in (objective, *limits))
     problem = Problem(mdp, kernel_of(mdp, noise), objective, None if temperature is None else temperature.astype(dtype))
     relaxation = Relaxation.of(mdp, objective, bound, dtype, squares=temperature is None)
-    first = None if start is None else Table.of(restrict(mdp, start.astype(dtype)))
+    first = None if start is None else single.restricted(mdp, Table.of(start.astype(dtype)))
     gap, violation = (None if tol is None else tol.astype(dtype) for tol in goal[:2])
     goal = Goal(gap, violation, jnp.asarray(goal.max_iter, jnp.int32))
     # The iterations are not differentiated: `as_optimum` and the envelope theorem supply the derivatives.

@@ -53,10 +53,7 @@ def mirror_step(mdp: MDP, noise: Any, policy: Any, cost: Any, rate: Any) -> Poli
 
 def restrict(mdp: MDP, policy: Policy) -> Policy:
     """Move whatever a policy gives to forbidden actions onto the allowed ones."""
-    if not is_masked(mdp):
-        return policy
-    kept = normalise(jnp.where(mdp.allowed, policy, 0), mdp.uniform_policy().astype(policy.dtype))
-    return kept * policy.sum(-1, keepdims=True)
+    return single.restricted(mdp, Table.of(policy)).array() if is_masked(mdp) else policy
 
 
 def pin(mdp: MDP, policy: Policy) -> Policy:
@@ -70,20 +67,20 @@ def pin(mdp: MDP, policy: Policy) -> Policy:
 def _occupancy(mdp: MDP, noise: Noise, policy: Policy) -> Occupancy:
     dtype = checks.float_type(mdp.initial, noise, policy)
     kernel = kernel_of(mdp, noise.astype(dtype))
-    return single.occupancy(mdp, kernel, Table.of(restrict(mdp, policy.astype(dtype)))).array()
+    return single.occupancy(mdp, kernel, single.restricted(mdp, Table.of(policy.astype(dtype)))).array()
 
 
 @jax.jit
 def _policy_from_occupancy(mdp: MDP, mu: Occupancy) -> Policy:
     dtype = checks.float_type(mdp.initial, mu)
-    return normalise(jnp.where(mdp.allowed, mu.astype(dtype), 0), mdp.uniform_policy().astype(dtype))
+    return single.policy_of(mdp, single.where_allowed(mdp, Table.of(mu.astype(dtype)))).array()
 
 
 @jax.jit
 def _mirror_step(mdp: MDP, noise: Noise, policy: Policy, cost: Array, rate: Scalar) -> Policy:
     dtype = checks.float_type(mdp.initial, noise, policy, cost)
-    policy = restrict(mdp, policy.astype(dtype))
+    start = single.restricted(mdp, Table.of(policy.astype(dtype)))
     scaled = rate.astype(dtype) * jnp.where(mdp.allowed, cost.astype(dtype), 0)
     kernel = kernel_of(mdp, noise.astype(dtype))
-    stepped = single.exact_mirror_step(mdp, kernel, Table.of(policy), Table.of(scaled)).array()
-    return stepped.at[0].set(policy[0]) if is_pinned(mdp) else stepped
+    stepped = single.exact_mirror_step(mdp, kernel, start, Table.of(scaled)).array()
+    return stepped.at[0].set(start.array()[0]) if is_pinned(mdp) else stepped

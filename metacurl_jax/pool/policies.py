@@ -11,15 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ByExpert, Count, Experts, Policies, StateLaws
-from metacurl_jax.pool import backend, sweeps
+from metacurl_jax.pool import backend, single, sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, lane_gradients, mix_lanes, spread
-from metacurl_jax.pool.moves import total
 from metacurl_jax.pool.scores import Scores
 from metacurl_jax.pool.table import Table
 
@@ -167,4 +165,5 @@ def _laws_of(pool: Pool) -> Packed:
 
 
 def _mixture(mdp: MDP, mass: Lanes) -> Mixture:
-    return Mixture(Table(normalise(mass, flip(mdp.uniform_policy()), axis=1)), total(mass.swapaxes(0, 1)))
+    stored = Table(mass).stored()
+    return Mixture(single.policy_of(mdp, stored), single.laws_of(stored))

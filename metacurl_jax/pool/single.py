@@ -2,12 +2,13 @@
 
 import jax.numpy as jnp
 
-from metacurl_jax.core.mdp import MDP, is_pinned
+from metacurl_jax.core.inputs import share_of
+from metacurl_jax.core.mdp import MDP, is_masked, is_pinned
 from metacurl_jax.core.shapes import Scalar, StateLaws
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import Loss, lane_gradients, lane_values, only_allowed
-from metacurl_jax.pool.table import Table
+from metacurl_jax.pool.table import Table, entrywise
 
 
 def uniform(mdp: MDP) -> Table:
@@ -20,6 +21,20 @@ def where_allowed(mdp: MDP, table: Table) -> Table:
     return Table(only_allowed(mdp, table.lane))
 
 
+def policy_of(mdp: MDP, mass: Table) -> Table:
+    """The policy in proportion to `mass`, and uniform over the allowed actions of a state that has none."""
+    mass = mass.stored()
+    return entrywise(share_of, mass, mass.by_state(), Table(uniform(mdp).lane.astype(mass.dtype)))
+
+
+def restricted(mdp: MDP, policy: Table) -> Table:
+    """With whatever it gives to forbidden actions moved onto the allowed ones."""
+    if not is_masked(mdp):
+        return policy
+    policy = policy.stored()
+    return (policy_of(mdp, where_allowed(mdp, policy)) * policy.by_state()).stored()
+
+
 def chosen(mdp: MDP, mu: Table) -> Table:
     """The part of an occupancy whose actions the policy chooses: all but a pinned step 0."""
     return Table(mu.lane.at[0].set(0)) if is_pinned(mdp) else mu
@@ -30,7 +45,7 @@ def state_laws(mdp: MDP, kernel: Kernel, policy: Table) -> StateLaws:
 
 
 def laws_of(mu: Table) -> StateLaws:
-    return mu.lane.sum(1)
+    return mu.by_state().lane[:, 0]
 
 
 def joint(mdp: MDP, laws: StateLaws, policy: Table) -> Table:
