@@ -119,6 +119,26 @@ def test_a_gradient_that_is_not_finite_is_counted_by_run():
     chex.assert_tree_all_finite(result.state)
 
 
+@pytest.mark.slow
+def test_a_gradient_that_is_not_finite_at_one_slow_expert_alone_skips_the_episode():
+    mdp = mc.MDP(np.broadcast_to(np.arange(2)[None, :, None], (2, 2, 1)), np.array([1.0, 0.0]), 3)
+    learner, cost = mc.adaptive_metacurl(mdp), np.array([[0.0, 1.0], [0.0, 1.0]], np.float32)
+
+    def loss(edge, mu):
+        """Beyond the edge its value is finite, and its gradient is not."""
+        return (cost * mu).sum() + 1e-3 * jnp.sqrt(jnp.maximum(edge - (cost * mu).sum(), 0))
+
+    def update(state, edge):
+        return learner.update(state, mc.objectives.custom(loss, np.float32(edge)), np.zeros(3, int))
+
+    state = update(learner.init(jax.random.key(0)), 10)[0]
+    paid = [(cost * mc.occupancy(mdp, np.ones(1), policy)).sum() for policy in learner.experts(state)[:8]]
+    assert not update(state, paid[7] + 0.1)[1].skipped
+    after, info = update(state, (paid[6] + paid[7]) / 2)
+    assert info.skipped and np.isfinite(info.loss)
+    np.testing.assert_array_equal(learner.experts(after), learner.experts(state))
+
+
 @pytest.mark.parametrize("name", ["adaptive_metacurl", "replan"])
 @pytest.mark.slow
 def test_a_bad_forecast_start_or_count_is_flagged(name):

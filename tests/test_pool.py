@@ -6,7 +6,17 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.core.mdp import for_pools, routes_of
-from metacurl_jax.pool import GradientUnder, Pool, Table, blocks, evaluate_blends, kernel_of, kernel_of_each, mix_pools
+from metacurl_jax.pool import (
+    GradientUnder,
+    Pool,
+    Table,
+    blocks,
+    evaluate_blends,
+    kernel_of,
+    kernel_of_each,
+    mix_pools,
+    terms,
+)
 from tests import reference
 
 N, X, A, E, K = 3, 64, 5, 6, 32
@@ -89,3 +99,23 @@ def test_pools_of_one_block_and_of_several_are_scored_and_mixed_alike(monkeypatc
     }
     for name, found in passes(policies, blends).items():
         np.testing.assert_allclose(found, expected[name], atol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("steps, curves", [(1, 1), (1, 2), (N, 4), (N, 5)])
+def test_the_levels_of_a_pool_and_their_derivatives_match_einsum(steps, curves):
+    rng = np.random.default_rng(3)
+    features, turn = rng.normal(size=(2, steps, X, A, curves)).astype(np.float32)
+    (mu, move), weights = rng.random((2, N, A, X, 8), np.float32), rng.random((N, curves, 8), np.float32)
+
+    @jax.jit
+    def derivatives(features, mu):
+        levels, tangent = jax.jvp(terms.levels, (features, mu), (turn, move))
+        return terms.levels(features, mu), levels, tangent, jax.vjp(terms.levels, features, mu)[1](weights)[1]
+
+    def product(features, mu):
+        return np.einsum("nxam,naxl->nml", features, mu, dtype=float)
+
+    levels, tangent = product(features, mu), product(turn, mu) + product(features, move)
+    expected = levels, levels, tangent, np.einsum("nxam,nml->naxl", features, weights)
+    for found, wanted in zip(derivatives(features, mu), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
