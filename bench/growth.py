@@ -9,11 +9,23 @@ import jax
 import numpy as np
 
 import metacurl_jax as mc
+from bench.contest import forget_programs
 from bench.timing import duration, in_a_new_process, program_bytes, race, timed
 from metacurl_jax.envs import grid
 
 BASE = {"X": 200, "N": 10, "T": 20, "seeds": 2}
-LEARNERS = {"metacurl": mc.metacurl, "adaptive_metacurl": lambda mdp, _: mc.adaptive_metacurl(mdp)}
+_LABELS = 3
+LEARNERS = {
+    "`metacurl`": mc.metacurl,
+    "`adaptive_metacurl`": lambda mdp, _: mc.adaptive_metacurl(mdp),
+    "with `contexts`": lambda mdp, _: mc.adaptive_metacurl(mdp, contexts=_LABELS),
+    "with `constraints`": lambda mdp, _: mc.adaptive_metacurl(mdp, constraints=[_cap_on_crowds(mdp)]),
+}
+
+
+def _cap_on_crowds(mdp: mc.MDP) -> Any:
+    """Half the fleet in any state, once it has had time to spread."""
+    return mc.constraints.state_cap(np.where(np.arange(mdp.horizon)[:, None] < 3, 1, np.full(mdp.num_states, 0.5)))
 
 
 def field_with_posts(rows: int, columns: int, horizon: int) -> tuple[Any, np.ndarray]:
@@ -35,9 +47,10 @@ def open_field(rows: int, columns: int, horizon: int, episodes: int) -> mc.Scena
 def compiled_run(name: str, sizes: dict[str, int]) -> tuple[Callable[[], Any], int]:
     world = open_field(sizes["X"] // 10, 10, sizes["N"], sizes["T"])
     learner, keys = LEARNERS[name](world.mdp, world.episodes), jax.random.split(jax.random.key(0), sizes["seeds"])
+    labels = np.arange(world.episodes) % _LABELS if "contexts" in name else None
 
     def play(key: Any) -> Any:
-        return mc.run(learner, key, world.objectives, world.observe(key), world.noise)
+        return mc.run(learner, key, world.objectives, world.observe(key), world.noise, contexts=labels)
 
     program = jax.jit(jax.vmap(play)).lower(keys).compile()
     return functools.partial(program, keys), program_bytes(program)
@@ -50,14 +63,14 @@ def tenfold() -> None:
         calls, sizes = zip(
             *(compiled_run(name, BASE | grown) for grown in [{}, *({k: 10 * v} for k, v in BASE.items())]), strict=True
         )
-        seconds = race(calls, [f"`{name}`, {size}" for size in ("base", *(f"10 × {axis}" for axis in BASE))], rounds=3)[
-            1
-        ]
+        titles = [f"{name}, {size}" for size in ("base", *(f"10 × {axis}" for axis in BASE))]
+        seconds = race(calls, titles, rounds=3)[1]
         cells = (
             f"{time / seconds[0]:.1f}×, {size / sizes[0]:.1f}×"
             for time, size in zip(seconds[1:], sizes[1:], strict=True)
         )
-        print(f"| `{name}` | " + " | ".join(cells) + " |", flush=True)
+        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+        forget_programs()
 
 
 def long_gradient() -> tuple[float, float]:
