@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -110,4 +111,7 @@ def in_a_new_process(work: Callable[..., Any], *arguments: Any) -> tuple[Any, fl
 def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     jax.config.update("jax_enable_compilation_cache", False)
     result = work(*arguments)
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if sys.platform != "linux":
+        return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # There `ru_maxrss` starts at the parent's peak.
+    return result, 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
