@@ -9,8 +9,12 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP, is_masked
 from metacurl_jax.core.shapes import Counts, Flag, Observed, Scalar
+
+# A learner's memory and time grow with each.
+MAX_COVARIATES, MAX_DELAY = 32, 32
 
 
 def _stacked(forms: dict[str, tuple[int, ...]], episodes: int | None) -> dict[str, tuple[int, ...]]:
@@ -106,6 +110,37 @@ def checked_contexts(name: str, contexts: Any, count: int | None, axes: int = 0)
         raise ValueError(f"{name}: this learner was built without labels. Use adaptive_metacurl(mdp, contexts=C).")
     checks.check_indices(name, contexts, 0, count or 2**31)
     return contexts
+
+
+def checked_covariates(mdp: MDP | None, covariates: Any, schema: Schema | None, episodes: int | None = None) -> Any:
+    """One episode's, or a stack of T or T + 1, for a learner with this `schema`; None if it reads none."""
+    covariates = checks.as_array("covariates", covariates)
+    if schema is not None and schema.covariates is None:
+        raise ValueError(
+            "covariates: this learner was built without any. Use adaptive_metacurl(mdp, covariates=shape)."
+        )
+    shape = covariates.shape[episodes is not None :] if schema is None else schema.covariates or ()
+    axes = "N,D" if len(shape) == 2 else "D"
+    forms = {f"[{axes}]": shape}
+    if episodes is not None:
+        forms = {f"[T,{axes}]": (episodes, *shape), f"[T+1,{axes}]": (episodes + 1, *shape)}
+    checks.check_shape("covariates", covariates, forms)
+    checks.check_entries("covariates", covariates, lambda v: ~np.isinf(v), "a finite number, or NaN if it is unknown")
+    return covariates if mdp is None or schema is None else covariates.astype(mdp.initial.dtype)
+
+
+def checked_schema(mdp: MDP, labels: Any, covariates: Any, delay: Any) -> Schema:
+    """Of a learner's arguments `contexts`, `covariates` and `delay`."""
+    if checks.check_count("delay", delay, least=0) > MAX_DELAY:
+        raise ValueError(f"delay: got {delay}, expected at most {MAX_DELAY} episodes.")
+    if covariates is not None:
+        if not isinstance(covariates, tuple | list) or len(covariates) not in (1, 2):
+            raise ValueError(f"covariates: got {covariates!r}, expected the shape of one episode's: (D,) or (N, D).")
+        covariates = tuple(checks.check_count("covariates", size) for size in covariates)
+        if covariates[:-1] not in ((), (mdp.horizon,)) or covariates[-1] > MAX_COVARIATES:
+            expected = f"(D,) or (N, D), with N = {mdp.horizon} and D at most {MAX_COVARIATES}"
+            raise ValueError(f"covariates: got the shape {covariates}, expected {expected}.")
+    return Schema(checks.check_count("contexts", labels, least=0), covariates, int(delay))
 
 
 def as_counts(mdp: MDP, observed: Observed) -> tuple[Counts, Flag]:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.aggregation.sleeping import ASLEEP
+from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Counts, Scalar
@@ -20,7 +21,7 @@ from metacurl_jax.estimators.base import AbstractEstimator, Alternatives, Uncert
 from metacurl_jax.estimators.changepoints import ChangePoints, ChangePointState
 from metacurl_jax.estimators.regimes import Regimes, RegimeState
 from metacurl_jax.estimators.shrinkage import Histories, smoothed
-from metacurl_jax.foresight.basics import Labels, Sketch, faded, product, ratio, sketch
+from metacurl_jax.foresight.basics import Labels, Sketch, faded, labels_of, product, ratio, sketch
 from metacurl_jax.foresight.seasons import Seasons
 from metacurl_jax.foresight.trends import Trends
 from metacurl_jax.pool import added
@@ -106,8 +107,8 @@ class Anticipating(AbstractEstimator):
 
     name: ClassVar[str] = "anticipating"
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
-        return with_fields(self, labels=contexts)
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
+        return with_fields(self, labels=schema.labels)
 
     def init(self, mdp: MDP, key: Array) -> Anticipation:
         shape, dtype, size = (mdp.horizon, mdp.num_outcomes), mdp.initial.dtype, self.regimes.size
@@ -133,8 +134,8 @@ class Anticipating(AbstractEstimator):
     def absorb(self, mdp: MDP, state: Anticipation, counts: Counts) -> Anticipation:
         return _absorbed(self, mdp, state, counts, None)
 
-    def absorb_labelled(self, mdp: MDP, state: Anticipation, counts: Counts, labels: Labels | None) -> Anticipation:
-        return _absorbed(self, mdp, state, counts, labels)
+    def advance(self, mdp: MDP, state: Anticipation, counts: Counts, tick: Tick) -> Anticipation:
+        return _absorbed(self, mdp, state, counts, labels_of(tick))
 
     def estimate(self, mdp: MDP, state: Anticipation) -> Law:
         return state.coming

@@ -14,11 +14,12 @@ from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core import checks, modules
+from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.inputs import NOISE, ObservationFormat, checked_noise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, UserCode
 from metacurl_jax.core.shapes import Counts, Noise, Scalar
-from metacurl_jax.foresight.basics import Labels
+from metacurl_jax.core.trees import select
 from metacurl_jax.pool import Kernel, kernel_of
 
 # The root of 0 has no derivative.
@@ -113,8 +114,8 @@ class AbstractEstimator(Module):
         """Whether the law is given, so that the state is `()`."""
         return False
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
-        """The estimator for a learner on `mdp` with this restart schedule and this many labels. Checks belong here."""
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
+        """The estimator for a learner on `mdp` with this restart schedule and these inputs. Checks belong here."""
         return self
 
     def bind(self, mdp: MDP, schedule: Schedule | None = None) -> Tracker:
@@ -123,9 +124,12 @@ class AbstractEstimator(Module):
         init, absorb, estimate = (functools.partial(own, mdp) for own in (ready.init, ready.absorb, ready.estimate))
         return Tracker(mdp, init, absorb, estimate, self.observations)
 
-    def absorb_labelled(self, mdp: MDP, state: Any, counts: Counts, labels: Labels | None) -> Any:
-        """`absorb`, told the labels of that episode and of the next."""
-        return self.absorb(mdp, state, counts)
+    def advance(self, mdp: MDP, state: Any, counts: Counts, tick: Tick) -> Any:
+        """The state one episode later, with or without feedback. Unless `tick.known`, the counts are all 0.
+
+        `Ensemble` calls this in place of `absorb`. Override it to read labels or covariates, or to keep time.
+        """
+        return select(tick.known, self.absorb(mdp, state, counts), state)
 
     def hindsight(self, mdp: MDP, state: Any) -> Noise | None:
         """The law of the episode last absorbed, or None if that is the `estimate`."""
@@ -192,7 +196,7 @@ class Estimator(AbstractEstimator):
     def informed(self) -> bool:
         return self._informed
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         # For a traced MDP the tracker is built at each use: one that was kept would carry tracers out of their trace.
         schedule = schedule or self._schedule
         built = UserCode(self.build(mdp, schedule)) if checks.is_concrete(mdp) else None

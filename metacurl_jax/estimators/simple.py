@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import checked_noise, normalise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Counts, Noise, Scalar
@@ -83,7 +84,7 @@ class Known(AbstractEstimator):
     def name(self) -> str:
         return f"known({checks.describe(self.noise if self._given is None else self._given)})"
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         given = self.noise if self._given is None else self._given
         law = checks.on_device(checked_noise(mdp, given), mdp.initial.dtype)
         return type(self)(law, None if checks.describe(law) == checks.describe(given) else given)

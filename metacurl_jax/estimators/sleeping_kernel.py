@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from metacurl_jax.aggregation.schedules import Schedule
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.mdp import MDP
@@ -41,7 +42,7 @@ class SleepingKernel(AbstractEstimator):
 
     name: ClassVar[str] = "paper"
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         return self if schedule is None else type(self)(schedule)
 
     def init(self, mdp: MDP, key: Array) -> PaperState:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import ByExpert, ExpertMask, Flag, Noise, Policy, Scalar, StateLaws
 from metacurl_jax.core.trees import finite
 from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.experts.scale import Scale
-from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
@@ -42,7 +42,7 @@ class Feedback(NamedTuple):
       kernel: `noise`, laid out for the passes over the horizon.
       alternatives: other laws that may hold in its place, if the estimator knows of any.
       played: more about the episode played.
-      labels: of the two episodes, if the learner takes any.
+      tick: the labels and covariates of the two episodes, and whether any feedback came.
       scale: the running scale of the objectives.
       warm_start: from a group that has already been updated. Groups are updated from the last to the first.
     """
@@ -55,7 +55,7 @@ class Feedback(NamedTuple):
     kernel: Kernel
     alternatives: Alternatives | None
     played: "Played"
-    labels: Labels | None
+    tick: Tick
     scale: Scale
     warm_start: WarmStart | None = None
 
@@ -118,13 +118,13 @@ class ExpertGroup(Module):
         """The number of experts."""
         return 1
 
-    def footprint(self, contexts: int) -> int:
+    def footprint(self, schema: Schema) -> int:
         """The memory that it needs, in tables `[N,X,A]`."""
         return self.size
 
     @abc.abstractmethod
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> Any:
-        """Its first state. `kernel` and `forecast` are for the first episode, and `contexts` counts the labels."""
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> Any:
+        """Its first state. `kernel` and `forecast` are for the first episode."""
 
     @abc.abstractmethod
     def advise(self, state: Any) -> Advice:
@@ -163,7 +163,7 @@ class Expert(ExpertGroup):
     def update(self, state: Any, feedback: Feedback) -> Any:
         """The state after one more episode. If its policy is not finite, the learner skips that episode."""
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> ExpertState:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> ExpertState:
         return self._propose(self.init(mdp), mdp, kernel)
 
     def advise(self, state: ExpertState) -> Advice:

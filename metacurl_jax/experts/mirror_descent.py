@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ByExpert, Scalar
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate
@@ -49,10 +50,10 @@ class MirrorDescent(ExpertGroup):
     def size(self) -> int:
         return self.count
 
-    def footprint(self, contexts: int) -> int:
+    def footprint(self, schema: Schema) -> int:
         return 2 * self.count  # Their gradients are held while they are scored.
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> Pool:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> Pool:
         return Pool.uniform(mdp, self.count).under(mdp, kernel)
 
     def advise(self, state: Pool) -> Advice:

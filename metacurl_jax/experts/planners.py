@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, StateLaws
 from metacurl_jax.core.trees import nan_unless
@@ -44,7 +45,7 @@ class PlanOnLast(ExpertGroup):
     prior: float = 0.49
     planner: Planner = eqx.field(default_factory=Planner)
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> PlanState:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> PlanState:
         return PlanState.uniform(mdp, kernel)
 
     def advise(self, state: PlanState) -> Advice:
@@ -60,7 +61,7 @@ class PlanOnForecast(ExpertGroup):
     prior: float = 0.49
     planner: Planner = eqx.field(default_factory=Planner)
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> PlanState:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> PlanState:
         state, _, is_finite, _ = self._plan(PlanState.uniform(mdp, kernel), mdp, kernel, forecast)
         return state._replace(laws=state.laws + nan_unless(is_finite, state.laws.dtype))
 

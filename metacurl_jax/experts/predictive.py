@@ -6,13 +6,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.experts.hedging import Hedging
 from metacurl_jax.experts.planners import PlanState, replan
-from metacurl_jax.foresight.basics import faded
+from metacurl_jax.foresight.basics import faded, labels_of
 from metacurl_jax.foresight.periods import LONGEST
 from metacurl_jax.foresight.series import MEANS, Series
 from metacurl_jax.objectives import Objective
@@ -58,13 +59,15 @@ class PlanOnPrediction(ExpertGroup):
     hedging: Hedging = eqx.field(default_factory=Hedging)
     reference_memory: float = 100.0
 
-    def footprint(self, contexts: int) -> int:
-        return 4 + MEANS + contexts + LONGEST
+    def footprint(self, schema: Schema) -> int:
+        return 4 + MEANS + schema.labels + LONGEST
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> PredictionState:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> PredictionState:
         plan = PlanState.uniform(mdp, kernel)
         zeros = 0 * plan.plan.policy
-        return PredictionState(plan, zeros, zeros, Series.blank(math.prod(mdp.shape), contexts, zeros.dtype), zeros)
+        return PredictionState(
+            plan, zeros, zeros, Series.blank(math.prod(mdp.shape), schema.labels, zeros.dtype), zeros
+        )
 
     def advise(self, state: PredictionState) -> Advice:
         return state.planner.advice()
@@ -102,7 +105,9 @@ class PlanOnPrediction(ExpertGroup):
         # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
         usable = (feedback.scale.clipping >= 1) & finite(gradient) & (finite(change) | ~begun)
         step = jnp.where(usable & begun, change.array().ravel(), 0)
-        series, coming = state.series.after(step, feedback.labels, feedback.scale.resolution(jnp.zeros_like(step[0])))
+        series, coming = state.series.after(
+            step, labels_of(feedback.tick), feedback.scale.resolution(jnp.zeros_like(step[0]))
+        )
         reference, gradient = select(usable, (reference, gradient), (state.reference, state.gradient))
         state = state._replace(reference=reference, gradient=gradient, series=series)
         return state, Table.of(coming.reshape(mdp.shape)), usable

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
+from metacurl_jax.foresight.basics import labels_of
 from metacurl_jax.foresight.calendar import Calendar
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
@@ -81,13 +83,13 @@ class Recall(ExpertGroup):
 
     is_specialist: ClassVar[bool] = True
 
-    def footprint(self, contexts: int) -> int:
+    def footprint(self, schema: Schema) -> int:
         return 2 * self.regimes + 1
 
-    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, contexts: int) -> RecallState:
+    def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> RecallState:
         policy, zeros = single.uniform(mdp), jnp.zeros(self.regimes, mdp.initial.dtype)
         proposal, awake = WarmStart(policy, single.state_laws(mdp, kernel, policy)), jnp.zeros((), bool)
-        calendar = Calendar.blank(self.regimes, contexts, zeros.dtype)
+        calendar = Calendar.blank(self.regimes, schema.labels, zeros.dtype)
         return RecallState(Pool.uniform(mdp, self.regimes), zeros, zeros, zeros, zeros[0], calendar, proposal, awake)
 
     def advise(self, state: RecallState) -> Advice:
@@ -107,7 +109,7 @@ class Recall(ExpertGroup):
         used = jnp.where(here & is_new, 0, (1 - 1 / self.use_memory) * state.used) + here
 
         # Propose the plan of the regime that is likeliest to come next.
-        calendar = state.calendar.after(regime, is_new, used > 0, feedback.labels)
+        calendar = state.calendar.after(regime, is_new, used > 0, labels_of(feedback.tick))
         expected, excess = jnp.argmax(calendar.chances()), jnp.maximum(state.excess_rounds + rounds - self.budget, 0)
         policy = plans.member(expected)
         proposal = WarmStart(policy, single.state_laws(feedback.mdp, feedback.kernel, policy))

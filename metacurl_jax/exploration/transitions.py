@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import ObservationFormat
 from metacurl_jax.core.mdp import MDP, is_dense
 from metacurl_jax.core.shapes import Flag, Scalar
@@ -85,7 +86,7 @@ class TransitionEstimator(AbstractEstimator):
 
     observations: ClassVar[ObservationFormat] = ObservationFormat(checked_transitions, as_transitions)
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         check_support_mdp(mdp)
         return self
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
@@ -41,7 +42,7 @@ class TransitionWindow(TransitionEstimator):
     stationary: bool = eqx.field(static=True, default=False)
     blocks: int = eqx.field(static=True, default=16)
 
-    def prepare(self, mdp: MDP, schedule: Schedule | None = None, contexts: int = 0) -> Self:
+    def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         checks.check_count("blocks", self.blocks)
         ready = super().prepare(mdp)
         if self.length is None:

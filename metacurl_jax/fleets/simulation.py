@@ -42,6 +42,7 @@ def simulate(
     forecasts: Any = None,
     initials: Any = None,
     contexts: Any = None,
+    covariates: Any = None,
     state: Any = None,
     first_episode: int = 0,
     remat: bool = False,
@@ -57,7 +58,8 @@ def simulate(
     seeds, `jax.vmap` it over keys.
 
     Args:
-      learner, keep_policies, forecasts, initials, contexts, state, remat, record, memory_limit: as for `run`.
+      learner, keep_policies, forecasts, initials, contexts, covariates: as for `run`.
+      state, remat, record, memory_limit: likewise.
       key: for `learner.init`, and for the agents.
       scenario: the true dynamics and the objectives.
       agents: how many are observed.
@@ -77,7 +79,7 @@ def simulate(
     paths = explores(learner) if trajectories is None else bool(trajectories)
     _check_fit(getattr(learner, "mdp", None), scenario, paths, path_costs, forecasts)
     check_learnable(learner, scenario.mdp, scenario.noise)
-    upcoming = checked_upcoming(learner, scenario.episodes, forecasts, initials, contexts)
+    upcoming = checked_upcoming(learner, scenario.episodes, forecasts, initials, contexts, covariates)
     check_objectives("forecasts", upcoming[0], scenario.mdp)
     checks.check_indices("first_episode", checks.as_array("first_episode", first_episode), 0, 2**31 - scenario.episodes)
     numbers = first_episode + jnp.arange(scenario.episodes)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from metacurl_jax.core.context import Tick
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.pool import Table
 
@@ -14,7 +15,6 @@ Vector: TypeAlias = Float[Array, " D"]
 Sketch: TypeAlias = Float[Array, " S"]
 Mean = TypeVar("Mean", Array, Table)
 
-NO_LABEL = -1
 # Below this a divisor counts as 0. Its square, which a derivative takes, still fits in float32.
 _NOTHING = 1e-18
 
@@ -24,6 +24,10 @@ class Labels(NamedTuple):
 
     last: Count
     coming: Count
+
+
+def labels_of(tick: Tick) -> Labels | None:
+    return None if tick.past.label is None or tick.coming.label is None else Labels(tick.past.label, tick.coming.label)
 
 
 def sketch(vector: Vector, width: int) -> Sketch:

@@ -6,6 +6,8 @@ from typing import Any
 
 from metacurl_jax.constraints import Constraint, excess_functions
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Schema
+from metacurl_jax.core.inputs import checked_schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.estimators import AbstractEstimator, anticipating
 from metacurl_jax.estimators.base import checked_estimator
@@ -27,6 +29,8 @@ def adaptive_metacurl(
     memory_limit: float = MEMORY_LIMIT,
     constraints: Sequence[Constraint] | None = None,
     contexts: int | None = None,
+    covariates: tuple[int, ...] | None = None,
+    delay: int = 0,
     margin: Any = 2.5,
     experts: Sequence[ExpertGroup] | None = None,
 ) -> Learner:
@@ -55,21 +59,32 @@ def adaptive_metacurl(
         can, it plays one that breaks them little. Like the MDP, they must not change afterwards.
       contexts: a number C of labels. `init`, `update` and `run` then take each episode's, from 0 to C - 1, before it
         is played. Labels share what they have in common.
+      covariates: the shape of the numbers that are known before each episode, such as the weather: `(D,)`, or `(N, D)`
+        for a value at each step, with D up to 32. `init`, `update` and `run` take them in any unit. NaN is unknown.
+      delay: feedback comes this many episodes late, up to 32. The `update` after episode t then takes the objective
+        and the outcomes of episode t - delay. `run` takes every input by the episode that it belongs to.
       margin: how many of the estimate's standard errors to keep below each limit, as far as there is room. With 0, or
         a law that is `known`, a policy goes right up to the limits.
       experts: in place of `experts.defaults()`. `[*mc.experts.defaults(), Own()]` adds an `experts.Expert` of your own.
         They are taken as they are, whatever `memory_limit` says.
     """
     labels = 0 if contexts is None else checks.check_count("contexts", contexts)
+    schema = checked_schema(mdp, labels, covariates, delay)
     is_constrained, margin = bool(excess_functions(constraints)), checks.check_scalar("margin", margin)
     if experts is None:
-        experts = _experts_that_fit(mdp, labels, _FOOTPRINT_OF_CONSTRAINTS * is_constrained, memory_limit)
-    algorithm = Ensemble(experts, checked_estimator(estimator, anticipating()), contexts=labels)
+        experts = _experts_that_fit(mdp, schema, _FOOTPRINT_OF_CONSTRAINTS * is_constrained, memory_limit)
+    algorithm = Ensemble(
+        experts,
+        checked_estimator(estimator, anticipating()),
+        contexts=labels,
+        covariates=schema.covariates,
+        delay=schema.delay,
+    )
     return build(mdp, Constrained(algorithm, constraints, margin) if is_constrained else algorithm)
 
 
-def _experts_that_fit(mdp: MDP, labels: int, besides: int, limit: float) -> tuple[ExpertGroup, ...]:
-    most, least = (sum(group.footprint(labels) for group in groups) + besides for groups in (defaults(), lean()))
+def _experts_that_fit(mdp: MDP, schema: Schema, besides: int, limit: float) -> tuple[ExpertGroup, ...]:
+    most, least = (sum(group.footprint(schema) for group in groups) + besides for groups in (defaults(), lean()))
     check_pool_fits(mdp, least, limit, "Use a shorter horizon or fewer states")
     if (needed := pool_bytes(mdp, most)) <= limit:
         return defaults()

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import NO_LABEL, Context, Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
-from metacurl_jax.core.shapes import Count, Flag, Observed, Start
+from metacurl_jax.core.shapes import Flag, Observed, Start
 from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
-from metacurl_jax.foresight.basics import NO_LABEL
 from metacurl_jax.learners.algorithm import Algorithm, Episode, Info, Upcoming
 from metacurl_jax.learners.state import State
 from metacurl_jax.objectives import Objective
@@ -29,7 +29,7 @@ class Given(NamedTuple):
 
     forecast: Objective | None
     initial: Start | None
-    context: Count | None
+    context: Context
 
 
 class Agent(Module):
@@ -41,10 +41,10 @@ class Agent(Module):
 
     def init(self, key: Array, given: Given) -> State:
         """What is invalid is left out, so that the state is usable once an update has reported it."""
-        forecast, initial, (label, valid) = given.forecast, given.initial, self.label(given.context)
+        forecast, initial, (context, valid) = given.forecast, given.initial, self.context(given.context)
         if initial is not None:
             initial, valid = jnp.where(_is_law(initial), initial, self.mdp.initial), valid & _is_law(initial)
-        first = Upcoming(self.starting_at(initial), None, initial, label)
+        first = Upcoming(self.starting_at(initial), None, initial, context)
         policy, memory = self.algorithm.init(key, first)
         if forecast is not None:
             prepared, bad = constant_if_bad(lambda: self._init_on_forecast(key, first, forecast))
@@ -61,12 +61,20 @@ class Agent(Module):
     def starting_at(self, initial: Start | None) -> MDP:
         return self.mdp if initial is None else self.mdp.with_initial(initial)
 
-    def label(self, context: Count | None) -> tuple[Count, Flag]:
-        """The label as algorithms take it, and whether it was valid."""
-        if context is None or (count := self.algorithm.num_contexts()) is None:
-            return jnp.full((), NO_LABEL, jnp.int32), jnp.ones((), bool)
-        valid = (context >= 0) & (context <= count - 1)
-        return jnp.where(valid, context.astype(jnp.int32), NO_LABEL), valid
+    def context(self, given: Context) -> tuple[Context, Flag]:
+        """As the algorithm takes it, with what is missing or invalid as unknown; and whether the label was valid."""
+        schema, dtype = self.algorithm.schema or Schema(), self.mdp.initial.dtype
+        label, covariates, valid = None, None, jnp.ones((), bool)
+        if schema.labels:
+            label = jnp.full((), NO_LABEL, jnp.int32)
+            if given.label is not None:
+                valid = (given.label >= 0) & (given.label <= schema.labels - 1)
+                label = jnp.where(valid, given.label.astype(jnp.int32), label)
+        if schema.covariates:
+            covariates = jnp.full(schema.covariates, jnp.nan, dtype)
+            if given.covariates is not None:
+                covariates = jnp.where(jnp.isinf(given.covariates), covariates, given.covariates)
+        return Context(label, covariates), valid
 
     def _init_on_forecast(self, key: Array, first: Upcoming, forecast: Objective) -> tuple[tuple[Table, Any], Flag]:
         if needs_noise(forecast):
@@ -82,10 +90,13 @@ class Agent(Module):
     ) -> tuple[tuple[State, Info], Flag]:
         """The next state and the report, and whether the episode is bad."""
         mdp, algorithm, estimator = self.mdp, self.algorithm, self.algorithm.estimator
-        (counts, valid), (label, in_range) = estimator.observations.to_counts(mdp, observed), self.label(given.context)
+        (counts, valid), (context, in_range) = (
+            estimator.observations.to_counts(mdp, observed),
+            self.context(given.context),
+        )
 
         # The estimator absorbs the episode first, since costs of outcomes are averaged under its new estimate.
-        estimator_state = algorithm.absorb(mdp, old.memory, counts, label)
+        estimator_state = algorithm.absorb(mdp, old.memory, counts, context)
         objective, forecast = raw_objective, given.forecast
         if needs_noise(objective):
             law = estimator.hindsight(mdp, estimator_state)
@@ -95,7 +106,7 @@ class Agent(Module):
         if forecast is not None and needs_noise(forecast):
             forecast = average_over_noise(forecast, mdp, estimator.estimate(mdp, estimator_state))
 
-        upcoming = Upcoming(self.starting_at(given.initial), forecast, given.initial, label)
+        upcoming = Upcoming(self.starting_at(given.initial), forecast, given.initial, context)
         played = Table.of(old.policy), self.starting_at(old.initial), objective, counts, observed
         episode = Episode(old.episode, *played, upcoming, estimator_state, raw_objective)
         policy, memory, info = algorithm.update(old.memory, episode)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Int
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.context import Context, Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, UserCode, with_fields
 from metacurl_jax.core.shapes import ByExpert, Count, Counts, Flag, Policies, Scalar, Start
@@ -23,13 +24,13 @@ class Upcoming(NamedTuple):
     Attributes:
       mdp: the dynamics, with its start.
       forecast, initial: its objective and its start, if the caller gave them.
-      context: its label, or `NO_LABEL`.
+      context: its label and covariates.
     """
 
     mdp: MDP
     forecast: Objective | None
     initial: Start | None
-    context: Count
+    context: Context
 
 
 class Episode(NamedTuple):
@@ -121,20 +122,21 @@ class Algorithm(Module):
     def estimator_state(self, state: Any) -> Any:
         return state.estimator
 
-    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Count) -> Any:
-        """The estimator's state after an episode. `context` is the label of the next."""
+    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Context) -> Any:
+        """The estimator's state after an episode. `context` is that of the next."""
         return self.estimator.absorb(mdp, self.estimator_state(state), counts)
 
     def expert_policies(self, state: Any) -> Policies:
         """If it `has_pool`."""
         raise NotImplementedError
 
-    def num_contexts(self) -> int | None:
-        """How many labels it was built for. None if it has no use for any."""
+    @property
+    def schema(self) -> Schema | None:
+        """The labels, covariates and delay that it was built for. None if it has no use for any."""
         return None
 
-    def with_context(self, state: Any, context: Count) -> Any:
-        """The state, with this as the label of the coming episode."""
+    def with_context(self, state: Any, context: Context) -> Any:
+        """The state, with the fields of `context` that are not None as those of the coming episode."""
         return state
 
     def limits(self) -> tuple[Objective, ...]:
@@ -169,14 +171,15 @@ class Wrapper(Algorithm):
     def estimator_state(self, state: Any) -> Any:
         return self.inner.estimator_state(state.inner)
 
-    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Count) -> Any:
+    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Context) -> Any:
         return self.inner.absorb(mdp, state.inner, counts, context)
 
     def expert_policies(self, state: Any) -> Policies:
         return self.inner.expert_policies(state.inner)
 
-    def num_contexts(self) -> int | None:
-        return self.inner.num_contexts()
+    @property
+    def schema(self) -> Schema | None:
+        return self.inner.schema
 
-    def with_context(self, state: Any, context: Count) -> Any:
+    def with_context(self, state: Any, context: Context) -> Any:
         return state._replace(inner=self.inner.with_context(state.inner, context))

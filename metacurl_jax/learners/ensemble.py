@@ -10,16 +10,16 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.aggregation.fixed_share import FixedShare, FixedShareState, Regrets
-from metacurl_jax.core import checks
+from metacurl_jax.core.context import Context, Schema, Tick
+from metacurl_jax.core.inputs import checked_schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import changed_fields, with_fields
-from metacurl_jax.core.shapes import Count, Counts, ExpertMask, Policies, Scalar, StateLaws
+from metacurl_jax.core.shapes import Counts, ExpertMask, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators import AbstractEstimator, anticipating
 from metacurl_jax.estimators.base import checked_estimator
 from metacurl_jax.experts import RunningScale, defaults, lean
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, Played
-from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.algorithm import Algorithm, Episode, Info, Upcoming
 from metacurl_jax.offline.problem import MASS_FLOOR, Point, Problem
 from metacurl_jax.offline.scale import actions_matter, cost_scale, is_too_small, mean_costs
@@ -34,7 +34,7 @@ class EnsembleState(NamedTuple):
       scales: the running means of the objectives' scale.
       mixed_laws: the state laws of the mixture, under the estimate.
       weights, estimator: the states of the aggregator and of the estimator.
-      context: the coming episode's label, in a learner that takes labels.
+      context: the coming episode's label and covariates.
     """
 
     experts: dict[str, Any]
@@ -42,7 +42,7 @@ class EnsembleState(NamedTuple):
     mixed_laws: StateLaws
     weights: FixedShareState
     estimator: Any
-    context: Count | None
+    context: Context
 
 
 def _as_tuple(experts: Any) -> tuple[Any, ...]:
@@ -61,6 +61,7 @@ class Ensemble(Algorithm):
       aggregator: updates the weights w.
       scale: tracks the scale of the objectives, to which step sizes and tolerances are relative.
       contexts: the number of labels, or 0.
+      covariates, delay: as for `adaptive_metacurl`.
     """
 
     experts: Sequence[ExpertGroup] = eqx.field(default_factory=defaults, converter=_as_tuple)
@@ -68,6 +69,8 @@ class Ensemble(Algorithm):
     aggregator: FixedShare = eqx.field(default_factory=FixedShare)
     scale: RunningScale = eqx.field(default_factory=RunningScale)
     contexts: int = eqx.field(static=True, default=0)
+    covariates: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    delay: int = eqx.field(static=True, default=0)
 
     name: ClassVar[str] = "adaptive_metacurl"
     has_pool: ClassVar[bool] = True
@@ -76,11 +79,10 @@ class Ensemble(Algorithm):
         mdp = first.mdp
         estimator_state, weights = self.estimator.init(mdp, key), self._prior_weights(mdp)
         kernel = self.estimator.kernel(mdp, estimator_state)
-        experts = {name: group.init_group(mdp, kernel, first.forecast, self.contexts) for name, group in self._groups}
+        experts = {name: group.init_group(mdp, kernel, first.forecast, self.schema) for name, group in self._groups}
         policy, mixed_laws = self._mix(mdp, experts, weights)
         scales = jnp.zeros(len(self.scale.memories), mdp.initial.dtype)
-        context = first.context if self.contexts else None
-        return policy, EnsembleState(experts, scales, mixed_laws, weights, estimator_state, context)
+        return policy, EnsembleState(experts, scales, mixed_laws, weights, estimator_state, first.context)
 
     def update(self, state: EnsembleState, episode: Episode) -> tuple[Table, EnsembleState, Info]:
         """One episode. The caller has already had the estimator absorb what was observed."""
@@ -107,7 +109,7 @@ class Ensemble(Algorithm):
         )
 
         # 4. Update the experts.
-        expected, labels = estimator.estimate(mdp, state.estimator), _labels(state, upcoming.context)
+        expected = estimator.estimate(mdp, state.estimator)
         feedback = Feedback(
             mdp=upcoming.mdp,
             noise=estimator.estimate(mdp, estimator_state),
@@ -117,7 +119,7 @@ class Ensemble(Algorithm):
             kernel=kernel,
             alternatives=estimator.alternatives(estimator_state),
             played=Played(mdp, episode.policy, mu, expected, hindsight, episode.raw_objective, episode.penalty),
-            labels=labels,
+            tick=_tick(state, upcoming.context),
             scale=scale,
         )
         updates = self._update_experts(state.experts, scores, feedback)
@@ -131,7 +133,7 @@ class Ensemble(Algorithm):
         too_small = is_too_small(point) & ~actions_matter(state.scales.max())
         bad = ~(jnp.stack(is_finite).all() & finite(results)) | too_small
         shares, ages = self.aggregator.weights(state.weights, awake), awake * (episode.number + 1)
-        new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, labels and labels.coming)
+        new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context)
         return policy, new, Info(point.value, shares, ages, jnp.concatenate(rates), bad)
 
     def prepare(self, mdp: MDP) -> Self:
@@ -143,32 +145,36 @@ class Ensemble(Algorithm):
                 )
         if sum(group.is_specialist for group in self.experts) > 1:
             raise ValueError("experts: got more than one Recall, expected one at most.")
-        contexts = checks.check_count("contexts", self.contexts, least=0)
-        return with_fields(self, estimator=checked_estimator(self.estimator).prepare(mdp, contexts=contexts))
+        schema = checked_schema(mdp, self.contexts, self.covariates, self.delay)
+        estimator = checked_estimator(self.estimator).prepare(mdp, schema=schema)
+        return with_fields(
+            self, estimator=estimator, contexts=schema.labels, covariates=schema.covariates, delay=schema.delay
+        )
 
     def settings(self) -> dict[str, Any]:
         return {"estimator": self.estimator} | changed_fields(self)
 
     def config(self, mdp: MDP) -> dict[str, str]:
         config, kinds = {"estimator": self.estimator.name}, list(map(type, self.experts))
-        if self.contexts:
-            config["contexts"] = str(self.contexts)
+        config |= {name: str(own) for name in ("contexts", "covariates", "delay") if (own := getattr(self, name))}
         if kinds != list(map(type, defaults())):
             names = ", ".join(name for name, _ in self._groups)
             config["experts"] = "lean, by memory_limit" if kinds == list(map(type, lean())) else names
         return config
 
-    def absorb(self, mdp: MDP, state: EnsembleState, counts: Counts, context: Count) -> Any:
-        return self.estimator.absorb_labelled(mdp, state.estimator, counts, _labels(state, context))
+    def absorb(self, mdp: MDP, state: EnsembleState, counts: Counts, context: Context) -> Any:
+        return self.estimator.advance(mdp, state.estimator, counts, _tick(state, context))
 
     def expert_policies(self, state: EnsembleState) -> Policies:
         return jnp.concatenate([own.pool.policies() for own in self._advice(state.experts)])
 
-    def num_contexts(self) -> int:
-        return self.contexts
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.contexts, self.covariates, self.delay)
 
-    def with_context(self, state: EnsembleState, context: Count) -> EnsembleState:
-        return state._replace(context=context)
+    def with_context(self, state: EnsembleState, context: Context) -> EnsembleState:
+        given = {name: own for name, own in context._asdict().items() if own is not None}
+        return state._replace(context=state.context._replace(**given))
 
     @property
     def _groups(self) -> list[tuple[str, ExpertGroup]]:
@@ -205,8 +211,8 @@ class Ensemble(Algorithm):
         return mix_pools(mdp, [own.pool for own in advice], shares, MASS_FLOOR)
 
 
-def _labels(state: EnsembleState, coming: Count) -> Labels | None:
-    return None if state.context is None else Labels(state.context, coming)
+def _tick(state: EnsembleState, coming: Context) -> Tick:
+    return Tick(state.context, coming, jnp.ones((), bool))
 
 
 def _awake(advice: list[Advice]) -> ExpertMask:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from metacurl_jax.core import modules
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import NOISE, ObservationFormat
 from metacurl_jax.core.mdp import MDP, checksum
 from metacurl_jax.core.modules import UserCode
@@ -31,11 +32,12 @@ class Learner:
     `eqx.filter_grad` differentiates by the settings that are arrays.
 
     Attributes:
-      init: `(key, forecast=None, initial=None, context=None) -> state`.
+      init: `(key, forecast=None, initial=None, context=None, covariates=None) -> state`.
       policy: `state -> policy [N,X,A]`, to play in the coming episode.
-      update: `(state, objective, observed, forecast=None, initial=None, context=None) -> (state, info)`. The last
-        three are the next episode's expected objective, its start and its label. With no `initial`, it starts from
-        `mdp.initial`. `observed` is each step's outcome `[N]`, with -1 where none was seen, or counts `[N,E]`.
+      update: `(state, objective, observed, forecast=None, initial=None, context=None, covariates=None) -> (state,
+        info)`. The last four are the next episode's expected objective, start, label and covariates. With no `initial`,
+        it starts from `mdp.initial`. `observed` is each step's outcome `[N]`, with -1 where none was seen, or counts
+        `[N,E]`.
       mdp: the dynamics. `run` needs it to report true losses.
       estimate: `state -> noise`, the law that the learner expects in the coming episode.
       experts: `state -> policies [K,N,X,A]`, for a learner with a pool.
@@ -127,6 +129,11 @@ def runner_of(learner: Any) -> Runner | None:
 
 def limits_of(learner: Any) -> tuple[Objective, ...]:
     return () if (runner := runner_of(learner)) is None else runner.agent.algorithm.limits()
+
+
+def schema_of(learner: Any) -> Schema | None:
+    """None if it has no use for labels or covariates, or is a user's own."""
+    return None if (runner := runner_of(learner)) is None else runner.agent.algorithm.schema
 
 
 def observations_of(learner: Any) -> ObservationFormat:

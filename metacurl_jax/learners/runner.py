@@ -12,7 +12,8 @@ from jax import Array
 from jax.experimental import checkify
 
 from metacurl_jax.core import checks, modules
-from metacurl_jax.core.inputs import checked_contexts
+from metacurl_jax.core.context import Context
+from metacurl_jax.core.inputs import checked_contexts, checked_covariates
 from metacurl_jax.core.mdp import fingerprint, has_laws_by_row
 from metacurl_jax.core.modules import Filtered
 from metacurl_jax.core.shapes import Count, Noise, Policies, Policy
@@ -32,6 +33,8 @@ _IDENTITY = (
     "mdp dynamics",
     "constraints",
     "contexts",
+    "covariates",
+    "delay",
     "experts",
     "stationary",
     "support",
@@ -68,8 +71,10 @@ class Runner:
         text = modules.show_call(self.agent.algorithm.name, self.agent.algorithm.settings(), self.agent.mdp)
         return f"checked({text})" if self.strict else text
 
-    def init(self, key: Array, forecast: Any = None, initial: Any = None, context: Any = None) -> State:
-        state = self._jitted[0](key, self._checked_given(forecast, initial, context))
+    def init(
+        self, key: Array, forecast: Any = None, initial: Any = None, context: Any = None, covariates: Any = None
+    ) -> State:
+        state = self._jitted[0](key, self._checked_given(forecast, initial, context, covariates))
         if forecast is not None and checks.is_concrete(state.episode) and state.episode < 0:
             raise ValueError("forecast: its value or gradient is not finite. For no forecast, pass None.")
         return state.with_config(self.config)
@@ -85,13 +90,16 @@ class Runner:
         forecast: Any = None,
         initial: Any = None,
         context: Any = None,
+        covariates: Any = None,
     ) -> tuple[State, Info]:
         mdp = self.agent.mdp
         self.check_state(state)
         if has_laws_by_row(mdp) and self.learns_one_law:
             raise ValueError(f"mdp: it was imported from a kernel whose noise {UNLEARNABLE}")
         played = self._traced(objective), self.agent.algorithm.estimator.observations.check(mdp, observed, None)
-        new, info = self._jitted[1](state.with_config(""), *played, self._checked_given(forecast, initial, context))
+        new, info = self._jitted[1](
+            state.with_config(""), *played, self._checked_given(forecast, initial, context, covariates)
+        )
         if self.strict:
             check_not_skipped(info)
         return new.with_config(state.config), info
@@ -108,10 +116,13 @@ class Runner:
         sample, mdp = agents * jnp.maximum(state.episode, 0), self.agent.starting_at(state.initial)
         return self.agent.algorithm.margins(state.memory, mdp, Table.of(state.policy), sample.astype(mdp.initial.dtype))
 
-    def with_context(self, state: State, context: Count) -> State:
-        """The state, to learn the coming episode under this label. Its policy stays."""
-        memory = self.agent.algorithm.with_context(state.memory, self.agent.label(context)[0])
-        return dataclasses.replace(state, memory=memory)
+    def with_context(self, state: State, context: Any = None, covariates: Any = None) -> State:
+        """The state, to learn the coming episode under these. Its policy stays."""
+        given = self._checked_given(None, None, context, covariates).context
+        known = Context(
+            *(None if raw is None else own for raw, own in zip(given, self.agent.context(given)[0], strict=True))
+        )
+        return dataclasses.replace(state, memory=self.agent.algorithm.with_context(state.memory, known))
 
     def check_state(self, state: Any) -> None:
         """Refuse one that is known to be another learner's."""
@@ -155,11 +166,14 @@ class Runner:
     def _traced(self, objective: Any) -> Objective:
         return trace_functions(objective, self.agent.mdp.shape, self.agent.mdp.initial.dtype)
 
-    def _checked_given(self, forecast: Any, initial: Any, context: Any) -> Given:
+    def _checked_given(self, forecast: Any, initial: Any, context: Any, covariates: Any) -> Given:
+        schema = self.agent.algorithm.schema
+        label = None if context is None else checked_contexts("context", context, schema.labels if schema else None)
+        covariates = None if covariates is None else checked_covariates(self.agent.mdp, covariates, schema)
         return Given(
             None if forecast is None else self._traced(forecast),
             None if initial is None else self.agent.starting_at(initial).initial,
-            None if context is None else checked_contexts("context", context, self.agent.algorithm.num_contexts()),
+            Context() if schema is None else Context(label, covariates),
         )
 
 

@@ -55,7 +55,7 @@ def split(
     mdp, estimate, experts = learner.mdp, learner.estimate, learner.experts
     if mdp is None or estimate is None or experts is None:
         raise ValueError("learner: it has no pool of experts. Pass metacurl or adaptive_metacurl.")
-    inputs = checked_inputs(learner, objectives, observed, noise, None, None, None)
+    inputs = checked_inputs(learner, objectives, observed, noise)
     check_unambiguous(mdp, inputs, noise)
     episodes = inputs.episodes
     starts = np.unique([0, *changes])

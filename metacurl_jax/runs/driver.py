@@ -63,6 +63,7 @@ def run(
     forecasts: Any = None,
     initials: Any = None,
     contexts: Any = None,
+    covariates: Any = None,
     state: Any = None,
     remat: bool = False,
     record: Callable[[Any], Any] | None = None,
@@ -88,14 +89,15 @@ def run(
       keep_policies: whether to return every policy played.
       forecasts: stacked like `objectives`. Entry t is the forecast of episode t, given before its policy is chosen.
       initials: `[T,...]`, each episode's start.
-      contexts: int `[T]`, each episode's label. This and the two before may hold T + 1 entries, to prepare the final
-        state for the next episode; otherwise it is prepared with the last entry.
+      contexts: int `[T]`, each episode's label.
+      covariates: `[T,D]` or `[T,N,D]`, with NaN where unknown. This and the three before may hold T + 1 entries, to
+        prepare the final state for the next episode; otherwise it is prepared with the last entry.
       state: go on from this state, in place of `learner.init(key)`.
       remat: recompute in the backward pass, so that reverse-mode memory grows like √T.
       record: a function of the state, such as `learner.estimate`, to evaluate before each episode.
       memory_limit: in bytes. A run whose per-episode results need more is refused.
     """
-    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts)
+    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts, covariates)
     check_unambiguous(mdp_or_placeholder(learner), inputs, noise)
     return play(learner, key, inputs, state, record, Options(keep_policies, remat, memory_limit))
 
@@ -174,13 +176,12 @@ def _run(
     (keep_policies, remat, limit), runner = options, runner_of(learner)
 
     def ahead(number: Any) -> dict[str, Any]:
-        stacks = {"forecast": inputs.forecasts, "initial": inputs.initials, "context": inputs.contexts}
-        return {name: at_episode(stack, number) for name, stack in stacks.items() if stack is not None}
+        return at_episode(inputs.ahead(), number)
 
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
-        objective, observed, noise, _, initial, context = given = at_episode(inputs, number)
-        if runner and context is not None:  # The state holds another after a skipped episode, or an earlier run.
-            state = runner.with_context(state, context)
+        objective, observed, noise, _, initial, context, covariates = given = at_episode(inputs, number)
+        if runner:  # The state holds another after a skipped episode, or an earlier run.
+            state = runner.with_context(state, context, covariates)
         policy, mu, shown, loss = learner.policy(state), None, objective, None
         if noise is not None:
             mdp = (world or learner).mdp

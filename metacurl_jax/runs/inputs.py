@@ -8,10 +8,10 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_contexts, checked_noise, rows_agree
+from metacurl_jax.core.inputs import checked_contexts, checked_covariates, checked_noise, rows_agree
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.estimators.base import UNLEARNABLE
-from metacurl_jax.learners.learner import explores, observations_of, runner_of
+from metacurl_jax.learners.learner import explores, observations_of, runner_of, schema_of
 from metacurl_jax.objectives import Objective
 from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.runs.stacks import checked_objectives, checked_stack
@@ -24,10 +24,16 @@ class Inputs(NamedTuple):
     forecasts: Objective | None
     initials: Float[Array, "T X ..."] | None
     contexts: Int[Array, " T"] | None
+    covariates: Float[Array, "T ... D"] | None
 
     @property
     def episodes(self) -> int:
         return len(jax.tree.leaves(self.observed)[0])
+
+    def ahead(self) -> dict[str, Any]:
+        """Those given of the inputs that are known before an episode, by the names that `update` has for them."""
+        named = zip(("forecast", "initial", "context", "covariates"), self[3:], strict=True)
+        return {name: own for name, own in named if own is not None}
 
 
 def as_observed(observed: Any) -> Any:
@@ -38,7 +44,14 @@ def as_observed(observed: Any) -> Any:
 
 
 def checked_inputs(
-    learner: Any, objectives: Any, observed: Any, noise: Any, forecasts: Any, initials: Any, contexts: Any
+    learner: Any,
+    objectives: Any,
+    observed: Any,
+    noise: Any,
+    forecasts: Any = None,
+    initials: Any = None,
+    contexts: Any = None,
+    covariates: Any = None,
 ) -> Inputs:
     if not all(hasattr(learner, name) for name in ("init", "policy", "update")):
         raise ValueError(
@@ -66,7 +79,7 @@ def checked_inputs(
                 "noise: this learner does not know which successor an outcome leads to. Give kernels [T,X,A,E] over "
                 "the successors in learner.mdp.next_state, or use simulate."
             )
-    ahead = checked_upcoming(learner, episodes, forecasts, initials, contexts)
+    ahead = checked_upcoming(learner, episodes, forecasts, initials, contexts, covariates)
     return Inputs(checked_objectives("objectives", objectives, episodes), observed, noise, *ahead)
 
 
@@ -84,8 +97,10 @@ def check_learnable(learner: Any, mdp: MDP, noise: Any) -> None:
                 raise ValueError(f"noise: in episode {episode} it {UNLEARNABLE}")
 
 
-def checked_upcoming(learner: Any, episodes: int, forecasts: Any, initials: Any, contexts: Any) -> tuple[Any, Any, Any]:
-    mdp = getattr(learner, "mdp", None)
+def checked_upcoming(
+    learner: Any, episodes: int, forecasts: Any, initials: Any, contexts: Any, covariates: Any
+) -> tuple[Any, Any, Any, Any]:
+    mdp, schema = getattr(learner, "mdp", None), schema_of(learner)
     if forecasts is not None:
         forecasts = checked_objectives("forecasts", forecasts, episodes, episodes + 1)
     if initials is not None:
@@ -99,7 +114,8 @@ def checked_upcoming(learner: Any, episodes: int, forecasts: Any, initials: Any,
             checks.check_shape("initials", initials, {"[T,...]": (*initials.shape[:1], *mdp.initial.shape)})
             checks.check_probabilities("initials", initials, mdp.initial.ndim)
     if contexts is not None:
-        count = learner.algorithm.num_contexts() if runner_of(learner) else None
-        contexts = checked_contexts("contexts", contexts, count, axes=1)
+        contexts = checked_contexts("contexts", contexts, schema.labels if schema else None, axes=1)
         checks.check_shape("contexts", contexts, {"[T]": (episodes,), "[T+1]": (episodes + 1,)})
-    return forecasts, initials, contexts
+    if covariates is not None:
+        covariates = checked_covariates(mdp, covariates, schema, episodes)
+    return forecasts, initials, contexts, covariates

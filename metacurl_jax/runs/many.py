@@ -60,6 +60,7 @@ def run_many(
     forecasts: Any = None,
     initials: Any = None,
     contexts: Any = None,
+    covariates: Any = None,
     record: Callable[[Any], Any] | None = None,
     per_run: Sequence[str] = ("observed",),
     memory_budget: float = _BUDGET,
@@ -70,7 +71,8 @@ def run_many(
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
     Args:
-      learner, objectives, observed, noise, keep_policies, forecasts, initials, contexts, record: as for `run`.
+      learner, objectives, observed, noise, keep_policies, record: as for `run`.
+      forecasts, initials, contexts, covariates: likewise.
       keys: `[S]`, as from `jax.random.split`.
       per_run: the names of the inputs that have a leading axis S. The others are the same for all runs.
       memory_budget: the bytes that one device may use at a time. The gathered results are not counted. Under the
@@ -78,7 +80,7 @@ def run_many(
       progress: show a bar; this needs the "cli" extra.
     """
     inputs = {"objectives": custom(objectives), "observed": as_observed(observed)}
-    for name, value in (("noise", noise), ("initials", initials), ("contexts", contexts), ("forecasts", forecasts)):
+    for name, value in zip(Inputs._fields[2:], (noise, forecasts, initials, contexts, covariates), strict=True):
         if value is not None:
             inputs[name] = custom(value) if name == "forecasts" else checks.as_array(name, value)
     key_data = np.asarray(jax.random.key_data(keys))

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from metacurl_jax.core.context import NO_LABEL, Context
 from metacurl_jax.estimators.anticipation import Anticipation, continuing
 from metacurl_jax.experts import Recall
 from metacurl_jax.experts.base import WarmStart
-from metacurl_jax.foresight.basics import NO_LABEL
 from metacurl_jax.learners.ensemble import EnsembleState
 from metacurl_jax.pool import Pool
 
@@ -29,6 +29,7 @@ _RENAMED = (
     ("/experts/PlanOnLast/", "/kinds/on_last_objective/"),
     ("/experts/PlanOnForecast/", "/kinds/on_forecast/"),
     ("/experts/Recall/", "/kinds/recall/"),
+    ("/context/label/", "/context/"),
     ("/recall/excess_rounds/", "/recall/debt/"),
     ("/recall/proposal/", "/recall/coming/"),
     ("/regimes/recent/", "/regimes/suspects/"),
@@ -100,7 +101,7 @@ def _old(like: EnsembleState) -> EnsembleState:
         experts["PlanOnLast"] = experts.pop("PlanOnPrediction").planner
     weights = like.weights._replace(inner=jnp.zeros((*inner.shape[:-1], _EXPERTS_IN_FORMAT_1), inner.dtype))
     estimator = estimator.changes if isinstance(estimator, Anticipation) else estimator
-    return like._replace(experts=experts, weights=weights, estimator=estimator, context=None)
+    return like._replace(experts=experts, weights=weights, estimator=estimator, context=Context())
 
 
 def _new(old: EnsembleState, like: EnsembleState) -> EnsembleState:
@@ -116,5 +117,5 @@ def _new(old: EnsembleState, like: EnsembleState) -> EnsembleState:
         weights = weights._replace(inner=jnp.concatenate([weights.inner, newcomer], -1))
     if isinstance(blank.estimator, Anticipation):
         estimator = continuing(estimator, blank.estimator)
-    context = None if blank.context is None else blank.context + NO_LABEL
+    context = blank.context._replace(label=None if blank.context.label is None else blank.context.label + NO_LABEL)
     return old._replace(experts=experts, weights=weights, estimator=estimator, context=context)

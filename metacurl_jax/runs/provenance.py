@@ -53,7 +53,9 @@ def setup_of(learner: Any, key: chex.PRNGKey, inputs: Inputs) -> dict[str, str]:
     Only where a user's function takes part is anything traced, so that other runs outlast an upgrade.
     """
     first, mdp = first_episode(inputs), mdp_or_placeholder(learner)
-    shapes = [list(map(np.shape, jax.tree.leaves(part))) for part in first]
+    shapes = [
+        list(map(np.shape, jax.tree.leaves(part))) for part in (first[:-1] if first.covariates is None else first)
+    ]
     parts: dict[str, Any] = {"shape of an input": shapes}
     if mdp is not None:
         limits = limits_of(learner)
@@ -99,8 +101,7 @@ def _functions(objective: Objective | None, mdp: MDP) -> list[str]:
 
 
 def _traced_learner(learner: Any, key: chex.PRNGKey, first: Inputs) -> list[str]:
-    options = {"forecast": first.forecasts, "initial": first.initials, "context": first.contexts}
-    ahead = {name: value for name, value in options.items() if value is not None}
+    ahead = first.ahead()
 
     def start(key: chex.PRNGKey, ahead: dict[str, Any]) -> Any:
         return learner.init(key, **ahead)

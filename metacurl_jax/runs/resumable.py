@@ -34,16 +34,17 @@ def run_resumable(
     forecasts: Any = None,
     initials: Any = None,
     contexts: Any = None,
+    covariates: Any = None,
 ) -> Result:
     """`run`, saving to `path` after `every` episodes, and going on from that file if it exists.
 
     However often it is interrupted, the same call gives the same bits. The inputs may grow between calls, if
-    `forecasts`, `initials` and `contexts` had T + 1 entries. A file is refused if anything that decides the results has
-    changed: the key, past inputs, the MDP, the learner, or what a function computes. The result has `state`, `loss` and
-    `skipped`; `load_extra(path)["skipped"]` says which were skipped.
+    `forecasts`, `initials`, `contexts` and `covariates` had T + 1 entries. A file is refused if anything that decides
+    the results has changed: the key, past inputs, the MDP, the learner, or what a function computes. The result has
+    `state`, `loss` and `skipped`; `load_extra(path)["skipped"]` says which were skipped.
     """
     every, path = checks.check_count("every", every), Path(path)
-    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts)
+    inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts, covariates)
     check_unambiguous(mdp_or_placeholder(learner), inputs, noise)
     history = History(key, inputs._replace(**_as_given(inputs, observed=observed, noise=noise, initials=initials)))
     episodes, notes = inputs.episodes, {"setup": setup_of(learner, key, inputs), "platform": platform()}

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 import metacurl_jax as mc
+from metacurl_jax.core.context import Context, Schema, Tick
 from metacurl_jax.core.shapes import ArrayTree
 from metacurl_jax.core.trees import finite, select
-from metacurl_jax.foresight.basics import Labels
 from metacurl_jax.learners.algorithm import Info, single_info
 
 WEEKDAYS = 7
@@ -27,7 +27,7 @@ def estimator_only(learner: mc.Learner) -> mc.Learner | None:
     """A learner that only runs this one's estimator, with the weekday as its `context`. None for a user's own."""
     if (algorithm := getattr(learner, "algorithm", None)) is None or (mdp := learner.mdp) is None:
         return None
-    estimator = algorithm.estimator.prepare(mdp, contexts=WEEKDAYS)
+    estimator = algorithm.estimator.prepare(mdp, schema=Schema(labels=WEEKDAYS))
 
     def init(key: Array, forecast: Any = None, *, context: int) -> EstimatorState:
         return EstimatorState(estimator.init(mdp, key), jnp.asarray(context, jnp.int32))
@@ -47,7 +47,7 @@ def estimator_only(learner: mc.Learner) -> mc.Learner | None:
 def _update(
     estimator: mc.estimators.AbstractEstimator, mdp: mc.MDP, old: EstimatorState, counts: Array, label: Any
 ) -> tuple[EstimatorState, Info]:
-    seen = estimator.absorb_labelled(mdp, old.seen, counts, Labels(old.label, label))
+    seen = estimator.advance(mdp, old.seen, counts, Tick(Context(old.label), Context(label), jnp.ones((), bool)))
     valid = finite(estimator.estimate(mdp, seen))
     return EstimatorState(select(valid, seen, old.seen), label), single_info(
         jnp.zeros(()), jnp.ones((), jnp.int32), 0.0, valid
