@@ -3,6 +3,7 @@
 import contextlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.tree_util import Partial
@@ -22,6 +23,27 @@ LEARNERS = {
     "policy_gradient": lambda mdp: mc.policy_gradient(mdp, optax.adam(0.1)),
     "metacurl_optax": lambda mdp: mc.metacurl(mdp, 4, base=optax.adam, estimator=mc.estimators.empirical()),
 }
+
+
+class Diary(mc.estimators.AbstractEstimator):
+    """Frequencies, with a note of the last eight ticks: both labels, the first past covariate, `known`, the count."""
+
+    def init(self, mdp, key):
+        return jnp.ones((mdp.horizon, mdp.num_outcomes)), jnp.zeros((8, 5))
+
+    def absorb(self, mdp, state, counts):
+        return state[0] + counts, state[1]
+
+    def advance(self, mdp, state, counts, tick):
+        note = jnp.array([tick.past.label, tick.coming.label, tick.past.covariates[0], tick.known, counts.sum()])
+        return state[0] + counts, jnp.vstack([state[1][1:], note])
+
+    def estimate(self, mdp, state):
+        return state[0] / state[0].sum(1, keepdims=True)
+
+    @staticmethod
+    def read(state):
+        return state.memory.estimator[1].tolist()
 
 
 def episodes_of(mdp, count, seed=3):

@@ -16,9 +16,12 @@ from metacurl_jax.core.trees import Tree, select
 
 def only_if(needed: Flag, function: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`function(value)` if it is `needed`, and else `value`. A batch skips it when none of its members needs it."""
-    return lax.cond(
-        _in_any_run(needed), lambda old: select(_in_this_run(needed), function(old), old), lambda old: old, value
-    )
+
+    def changed(old: Tree) -> Tree:  # A leaf that neither branch touches goes round the `cond`, and is not copied.
+        here = _in_this_run(needed)
+        return jax.tree.map(lambda new, leaf: leaf if new is leaf else jnp.where(here, new, leaf), function(old), old)
+
+    return lax.cond(_in_any_run(needed), changed, lambda old: old, value)
 
 
 @custom_vmap
@@ -65,7 +68,7 @@ def constant_if_bad(function: Callable[[], tuple[Tree, Flag]]) -> tuple[Tree, Fl
             return {at: own for at, own in enumerate(results) if isinstance(own, tracers) and _is_real(own)}, results
 
         _, linear, results = jax.linearize(of_moving, {at: primals[at] for at in moving}, has_aux=True)
-        moved = _zero_if(results[-1], linear(_zero_if(results[-1], moving)))
+        moved = zero_if(results[-1], linear(zero_if(results[-1], moving)))
         return results, [moved.get(at, zero_from_primal(own, symbolic_zeros=True)) for at, own in enumerate(results)]
 
     guarded = jax.custom_jvp(flat)
@@ -77,5 +80,6 @@ def _is_real(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _zero_if(flag: Flag, tree: Tree) -> Tree:
+def zero_if(flag: Flag, tree: Tree) -> Tree:
+    """With 0 for every floating-point entry."""
     return jax.tree.map(lambda leaf: jnp.where(flag, 0, leaf) if _is_real(leaf) else leaf, tree)

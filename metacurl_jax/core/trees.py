@@ -38,6 +38,12 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def shifted(line: Tree, newest: Tree) -> tuple[Tree, Tree]:
+    """The first entry of a stack; and the stack without it, with `newest` at its end."""
+    rest = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], jnp.asarray(new, old.dtype)[None]]), line, newest)
+    return jax.tree.map(lambda old: old[0], line), rest
+
+
 def map_over(function: Callable[[Any], Tree], arguments: Sequence[Any]) -> list[Tree]:
     """`[function(argument) for argument in arguments]`, with the function compiled only once."""
     results = jax.lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *arguments))

@@ -17,6 +17,7 @@ from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Counts, Scalar
+from metacurl_jax.core.trees import select
 from metacurl_jax.estimators.base import AbstractEstimator, Alternatives, Uncertainty
 from metacurl_jax.estimators.changepoints import ChangePoints, ChangePointState
 from metacurl_jax.estimators.regimes import Regimes, RegimeState
@@ -135,7 +136,7 @@ class Anticipating(AbstractEstimator):
         return _absorbed(self, mdp, state, counts, None)
 
     def advance(self, mdp: MDP, state: Anticipation, counts: Counts, tick: Tick) -> Anticipation:
-        return _absorbed(self, mdp, state, counts, labels_of(tick))
+        return select(tick.known, _absorbed(self, mdp, state, counts, labels_of(tick)), state)
 
     def estimate(self, mdp: MDP, state: Anticipation) -> Law:
         return state.coming

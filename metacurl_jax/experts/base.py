@@ -12,7 +12,8 @@ from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import ByExpert, ExpertMask, Flag, Noise, Policy, Scalar, StateLaws
-from metacurl_jax.core.trees import finite
+from metacurl_jax.core.skipping import constant_if_bad
+from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.experts.scale import Scale
 from metacurl_jax.objectives import Objective
@@ -26,6 +27,9 @@ class WarmStart(NamedTuple):
     policy: Table
     laws: StateLaws
 
+    def under(self, mdp: MDP, kernel: Kernel) -> "WarmStart":
+        return WarmStart(self.policy, single.state_laws(mdp, kernel, self.policy))
+
 
 class Feedback(NamedTuple):
     """What experts learn from after an episode.
@@ -36,12 +40,13 @@ class Feedback(NamedTuple):
     Attributes:
       mdp: the dynamics, with the start of the coming episode.
       noise: the estimate of the law of the noise in the coming episode.
-      objective: that of the episode played, as a function of μ. Under constraints it includes their penalty.
+      objective: that of the episode whose feedback has come, as a function of μ; 0 unless `tick.known`. Under
+        constraints it includes their penalty.
       forecast: the caller's, of the coming objective; or None.
-      episodes: how many have been played, as a float.
+      episodes: how many have been learned from, as a float; at least 1.
       kernel: `noise`, laid out for the passes over the horizon.
       alternatives: other laws that may hold in its place, if the estimator knows of any.
-      played: more about the episode played.
+      played: more about the episode whose feedback has come.
       tick: the labels and covariates of the two episodes, and whether any feedback came.
       scale: the running scale of the objectives.
       warm_start: from a group that has already been updated. Groups are updated from the last to the first.
@@ -66,7 +71,7 @@ class Feedback(NamedTuple):
 
 
 class Played(NamedTuple):
-    """The episode just played.
+    """The episode whose feedback has come. With no delay, it is the one just played.
 
     Attributes:
       mdp: the dynamics, with its start.
@@ -94,7 +99,10 @@ class Advice(NamedTuple):
 
 
 class GroupUpdate(NamedTuple):
-    """A group's new state, each expert's step size (0 if it has none), and whether all was finite."""
+    """A group's new state, each expert's step size (0 if it has none), and whether all was finite.
+
+    The state is finite in any case: a group whose work has failed keeps its old policies.
+    """
 
     state: Any
     rates: ByExpert
@@ -109,6 +117,8 @@ class ExpertGroup(Module):
 
     # Whether it is one expert that wakes only for episodes which the others are bound to get wrong.
     is_specialist: ClassVar[bool] = False
+    # Whether it learns from `scores.gradients()`. An episode in which they are not finite is then skipped.
+    reads_gradients: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         checks.check_scalar("prior", self.prior, positive=True)
@@ -132,7 +142,18 @@ class ExpertGroup(Module):
 
     @abc.abstractmethod
     def update_group(self, state: Any, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        """`scores` gives the losses and the gradients of its own advice."""
+        """Called in every episode. `scores` gives the losses and gradients of its advice for `feedback.played`.
+
+        Unless `feedback.tick.known` it learns nothing, but its advice must still be under the coming start and kernel.
+        """
+
+    def under(self, state: Any, mdp: MDP, kernel: Kernel) -> Any:
+        """The state from another start. By default, each part that has state `laws` gives them by its own `under`."""
+
+        def has_laws(node: Any) -> bool:
+            return hasattr(node, "under") and getattr(node, "laws", None) is not None
+
+        return jax.tree.map(lambda node: node.under(mdp, kernel) if has_laws(node) else node, state, is_leaf=has_laws)
 
 
 class ExpertState(NamedTuple):
@@ -161,27 +182,36 @@ class Expert(ExpertGroup):
 
     @abc.abstractmethod
     def update(self, state: Any, feedback: Feedback) -> Any:
-        """The state after one more episode. If its policy is not finite, the learner skips that episode."""
+        """The state after one more episode with feedback. One whose policy is not finite is dropped, and reported."""
 
     def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> ExpertState:
-        return self._propose(self.init(mdp), mdp, kernel)
+        own = self.init(mdp)
+        return _proposing(own, self._table(own, mdp), mdp, kernel)
 
     def advise(self, state: ExpertState) -> Advice:
         return Advice(Pool.of_one(*state.proposal), jnp.ones(1, bool))
 
     def update_group(self, state: ExpertState, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        own = self.update(state.own, feedback)
-        found, expected = (jax.tree.map(jnp.shape, each) for each in (own, state.own))
-        if found != expected:
-            raise ValueError(
-                f"{type(self).__name__}.update: gave the shapes {found}, expected its state's: {expected}."
-            )
-        new = self._propose(own, feedback.mdp, feedback.kernel)
-        return GroupUpdate(new, jnp.zeros(1, feedback.episodes.dtype), finite(new.proposal))
+        def learn() -> tuple[tuple[Any, Table], Flag]:
+            own = self.update(state.own, feedback)
+            found, expected = (jax.tree.map(jnp.shape, each) for each in (own, state.own))
+            if found != expected:
+                name = type(self).__name__
+                raise ValueError(f"{name}.update: gave the shapes {found}, expected its state's: {expected}.")
+            table = self._table(own, feedback.mdp)
+            return (own, table), ~(feedback.tick.known & finite(table))
 
-    def _propose(self, own: Any, mdp: MDP, kernel: Kernel) -> ExpertState:
+        learned, kept = constant_if_bad(learn)
+        own, table = select(kept, (state.own, state.proposal.policy), learned)
+        new = _proposing(own, table, feedback.mdp, feedback.kernel)
+        return GroupUpdate(new, jnp.zeros(1, feedback.episodes.dtype), ~(kept & feedback.tick.known))
+
+    def _table(self, own: Any, mdp: MDP) -> Table:
         name = f"{type(self).__name__}.policy"
         policy = checks.as_probabilities(name, jnp.asarray(self.policy(own), mdp.initial.dtype))
         checks.check_shape(name, policy, {"[N,X,A]": mdp.shape})
-        table = single.restricted(mdp, Table.of(policy))
-        return ExpertState(own, WarmStart(table, single.state_laws(mdp, kernel, table)))
+        return single.restricted(mdp, Table.of(policy))
+
+
+def _proposing(own: Any, policy: Table, mdp: MDP, kernel: Kernel) -> ExpertState:
+    return ExpertState(own, WarmStart(policy, single.state_laws(mdp, kernel, policy)))

@@ -1,5 +1,7 @@
 """Experts that take one mirror step in each episode."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import numpy as np
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Scalar
+from metacurl_jax.core.shapes import ByExpert, Flag, Scalar
+from metacurl_jax.core.skipping import constant_if_bad
+from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.scale import actions_matter
@@ -41,6 +45,8 @@ class MirrorDescent(ExpertGroup):
     pull: float = 0.02
     smoothing: float = 1e-3
 
+    reads_gradients: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         checks.check_count("count", self.count)
         for name in ("max_rate", "min_rate", "smoothing"):
@@ -64,11 +70,16 @@ class MirrorDescent(ExpertGroup):
         if len(scales) != self.count:
             scales = scales[np.linspace(0, len(scales) - 1, self.count).round().astype(np.int32)]
         rates = jnp.where(actions_matter(scales), etas / jnp.where(actions_matter(scales), scales, 1), 0)
-        smoothing, gradients = self.smoothing * jnp.minimum(etas**2, 1), scores.gradients()
-        pool = state.towards(played.policy, jnp.minimum(self.pull * etas, 1))
-        pool = pool.step(played.mdp, feedback.kernel, gradients, feedback.scale.clipping * rates, smoothing)
-        # A gradient that is not finite shows in the mixture. A check here would keep XLA from reusing its buffer.
-        return GroupUpdate(pool.under(feedback.mdp, feedback.kernel), rates, jnp.ones((), bool))
+        smoothing, gradients, known = self.smoothing * jnp.minimum(etas**2, 1), scores.gradients(), feedback.tick.known
+
+        def step() -> tuple[Pool, Flag]:
+            pool = state.towards(played.policy, jnp.minimum(self.pull * etas, 1))
+            pool = pool.step(played.mdp, feedback.kernel, gradients, feedback.scale.clipping * rates, smoothing)
+            return pool, ~(known & finite(pool))
+
+        stepped, kept = constant_if_bad(step)
+        pool = select(kept, Pool(state.tables), stepped).under(feedback.mdp, feedback.kernel)
+        return GroupUpdate(pool, jnp.where(kept, 0, rates), ~(kept & known))
 
     def _grid(self, episodes: Scalar) -> ByExpert:
         span = self.max_rate / self.min_rate * jnp.sqrt(episodes + self.delay)

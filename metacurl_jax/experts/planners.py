@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, StateLaws
-from metacurl_jax.core.trees import nan_unless
+from metacurl_jax.core.skipping import constant_if_bad
+from metacurl_jax.core.trees import nan_unless, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
@@ -31,12 +32,26 @@ class PlanState(NamedTuple):
     def advice(self) -> Advice:
         return Advice(Pool.of_one(self.plan.policy, self.laws), self.awake[None])
 
+    def under(self, mdp: MDP, kernel: Kernel) -> "PlanState":
+        return self._replace(laws=single.state_laws(mdp, kernel, self.plan.policy))
 
-def replan(planner: Planner, problem: Problem, plan: Plan, mu: Table | None = None) -> GroupUpdate:
-    """The update of an expert that goes on from this plan. `mu` is the plan's occupancy, if that is at hand."""
-    result = planner(problem, plan, mu)
-    state = PlanState(result.plan, result.laws, jnp.ones((), bool))
-    return GroupUpdate(state, jnp.zeros(1, result.gain.dtype), result.is_finite)
+
+def replan(
+    planner: Planner, problem: Problem, plan: Plan, mu: Table | None = None, wanted: Flag | bool = True
+) -> GroupUpdate:
+    """The update of an expert that goes on from this plan. `mu` is the plan's occupancy, if that is at hand.
+
+    The plan stays if a new one is not `wanted`, or is not finite.
+    """
+    start = single.occupancy(problem.mdp, problem.kernel, plan.policy) if mu is None else mu
+
+    def improve() -> tuple[tuple[Plan, StateLaws], Flag]:
+        result = planner(problem, plan, start)
+        return (result.plan, result.laws), ~(result.is_finite & wanted)
+
+    improved, kept = constant_if_bad(improve)
+    state = PlanState(*select(kept, (plan, single.laws_of(start)), improved), awake=jnp.ones((), bool))
+    return GroupUpdate(state, jnp.zeros(1, start.dtype), ~(kept & wanted))
 
 
 class PlanOnLast(ExpertGroup):
@@ -52,11 +67,12 @@ class PlanOnLast(ExpertGroup):
         return state.advice()
 
     def update_group(self, state: PlanState, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        return replan(self.planner, Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective()), state.plan)
+        problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective())
+        return replan(self.planner, problem, state.plan, wanted=feedback.tick.known)
 
 
 class PlanOnForecast(ExpertGroup):
-    """One expert that moves towards argmin F(μ) for the caller's forecast F. It sleeps when there is none."""
+    """One expert that moves towards argmin F(μ) for the caller's forecast F. It sleeps without a finite one."""
 
     prior: float = 0.49
     planner: Planner = eqx.field(default_factory=Planner)
@@ -73,6 +89,7 @@ class PlanOnForecast(ExpertGroup):
 
     def _plan(self, state: PlanState, mdp: MDP, kernel: Kernel, forecast: Objective | None) -> GroupUpdate:
         if forecast is not None:
-            return replan(self.planner, Problem(mdp, kernel, forecast), state.plan)
+            update = replan(self.planner, Problem(mdp, kernel, forecast), state.plan)
+            return update._replace(state=update.state._replace(awake=update.is_finite))
         asleep = state._replace(awake=jnp.zeros((), bool))
         return GroupUpdate(asleep, jnp.zeros(1, state.laws.dtype), jnp.ones((), bool))

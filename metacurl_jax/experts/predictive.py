@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag
+from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.experts.hedging import Hedging
@@ -73,7 +74,9 @@ class PlanOnPrediction(ExpertGroup):
         return state.planner.advice()
 
     def update_group(self, state: PredictionState, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        state, extra_cost, usable = self._predict(state, feedback)
+        known = feedback.tick.known
+        (new, extra_cost, usable), _ = constant_if_bad(lambda: (self._predict(state, feedback), ~known))
+        state, usable = select(known, new, state), usable & known
         problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective(), extra_cost=extra_cost)
         (policy, rate), hedge = state.planner.plan, state.hedge
         mu = single.occupancy(feedback.mdp, feedback.kernel, policy)
@@ -82,7 +85,7 @@ class PlanOnPrediction(ExpertGroup):
         if feedback.alternatives is not None:
             hedge = self.hedging.update(hedge, problem, policy, mu, feedback.alternatives)
             hedge = select(usable & finite(hedge), hedge, state.hedge)
-        update = replan(self.planner, problem._replace(extra_cost=extra_cost + hedge), Plan(policy, rate), mu)
+        update = replan(self.planner, problem._replace(extra_cost=extra_cost + hedge), Plan(policy, rate), mu, known)
         return update._replace(state=state._replace(planner=update.state, hedge=hedge))
 
     def _predict(self, state: PredictionState, feedback: Feedback) -> tuple[PredictionState, Table, Flag]:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Flag, Scalar
-from metacurl_jax.core.skipping import only_if
+from metacurl_jax.core.skipping import constant_if_bad, only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.foresight.basics import labels_of
@@ -96,6 +96,13 @@ class Recall(ExpertGroup):
         return Advice(Pool.of_one(*state.proposal), state.awake[None])
 
     def update_group(self, state: RecallState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+        new, kept = constant_if_bad(
+            lambda: (own := self._learn(state, feedback), ~(own.is_finite & feedback.tick.known))
+        )
+        state = select(kept, state._replace(proposal=state.proposal.under(feedback.mdp, feedback.kernel)), new.state)
+        return GroupUpdate(state, new.rates, new.is_finite | ~feedback.tick.known, state.proposal)
+
+    def _learn(self, state: RecallState, feedback: Feedback) -> GroupUpdate:
         best, loss, (plan, gain, rounds, is_finite) = self._revise(state, feedback)
 
         # Keep that plan, as the same regime's or a new one's.

@@ -49,6 +49,10 @@ class RunningScale(Module):
     resolution: float = 0.01
     warmup: float = 4.0
 
+    def unchanged(self, means: Float[Array, " memories"]) -> Scale:
+        """After an episode with no feedback."""
+        return Scale(means, jnp.ones_like(means[0]), self.resolution * means[0])
+
     def update(self, means: Float[Array, " memories"], size: Scalar, count: Scalar) -> Scale:
         """After the `count`-th objective, whose s is `size`."""
         clipping = jnp.where(actions_matter(means[0]), jnp.minimum(self.max_ratio * means[0] / size, 1), 1)

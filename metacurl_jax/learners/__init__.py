@@ -2,8 +2,8 @@
 
 `adaptive_metacurl` builds an `Ensemble`, and `metacurl` a `MetaCURL`.
 
-To follow one episode, read `Runner.update`, which checks the inputs; `Agent.update`, which feeds the estimator and
-skips a bad episode; and `Ensemble.update`, which learns.
+To follow one episode, read `Runner.update`, which checks the inputs; `Agent.update`, which judges the feedback
+and feeds the estimator; and `Ensemble.update`, which learns.
 `exploring_metacurl` builds an `Exploring`, whose parts and baselines are here too.
 """
 

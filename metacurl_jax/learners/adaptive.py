@@ -72,7 +72,7 @@ def adaptive_metacurl(
     schema = checked_schema(mdp, labels, covariates, delay)
     is_constrained, margin = bool(excess_functions(constraints)), checks.check_scalar("margin", margin)
     if experts is None:
-        experts = _experts_that_fit(mdp, schema, _FOOTPRINT_OF_CONSTRAINTS * is_constrained, memory_limit)
+        experts = _experts_that_fit(mdp, schema, (_FOOTPRINT_OF_CONSTRAINTS + delay) * is_constrained, memory_limit)
     algorithm = Ensemble(
         experts,
         checked_estimator(estimator, anticipating()),
@@ -83,8 +83,13 @@ def adaptive_metacurl(
     return build(mdp, Constrained(algorithm, constraints, margin) if is_constrained else algorithm)
 
 
+def _footprint(groups: Sequence[ExpertGroup], schema: Schema) -> int:
+    """Until its feedback comes, an episode's advice and the policy played are kept."""
+    return sum(group.footprint(schema) + schema.delay * group.size for group in groups) + schema.delay
+
+
 def _experts_that_fit(mdp: MDP, schema: Schema, besides: int, limit: float) -> tuple[ExpertGroup, ...]:
-    most, least = (sum(group.footprint(schema) for group in groups) + besides for groups in (defaults(), lean()))
+    most, least = (_footprint(groups, schema) + besides for groups in (defaults(), lean()))
     check_pool_fits(mdp, least, limit, "Use a shorter horizon or fewer states")
     if (needed := pool_bytes(mdp, most)) <= limit:
         return defaults()

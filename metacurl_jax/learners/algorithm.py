@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.context import Context, Schema
+from metacurl_jax.core.context import Context, Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, UserCode, with_fields
 from metacurl_jax.core.shapes import ByExpert, Count, Counts, Flag, Policies, Scalar, Start
@@ -33,11 +33,26 @@ class Upcoming(NamedTuple):
     context: Context
 
 
-class Episode(NamedTuple):
-    """The episode just played.
+class Decision(NamedTuple):
+    """What was played in an episode, and what was known then. It is kept until the episode's feedback comes.
 
     Attributes:
-      number: counted from 0.
+      grounds: what `Algorithm.grounds` gave.
+      is_played: false for the entries that fill a queue before the first episode.
+    """
+
+    policy: Table
+    initial: Start
+    context: Context
+    grounds: Any
+    is_played: Flag
+
+
+class Episode(NamedTuple):
+    """The episode whose feedback has come. With no delay, it is the one just played.
+
+    Attributes:
+      number: how many have been learned from before it.
       policy: the one played.
       mdp: the dynamics, with its start.
       objective: a function of μ alone. Any costs of outcomes are averaged under the estimate of this episode's law.
@@ -45,6 +60,10 @@ class Episode(NamedTuple):
       upcoming: what is known of the next episode.
       estimator_state: with this episode absorbed.
       raw_objective: as the caller gave it.
+      tick: the two contexts. Unless it is `known`, the objectives and the counts are 0.
+      grounds: what `Algorithm.grounds` gave when it was played.
+      latest: the dynamics, with the start of the episode just played.
+      evaluation: that of the `Review`, if it is still of `objective`.
       penalty: what constraints or an exploration bonus add to the next objective.
     """
 
@@ -57,19 +76,23 @@ class Episode(NamedTuple):
     upcoming: Upcoming
     estimator_state: Any
     raw_objective: Objective
+    tick: Tick
+    grounds: Any
+    latest: MDP
+    evaluation: Any = None
     penalty: Objective | None = None
 
 
 class Info(NamedTuple):
-    """About the episode just played. A learner with no pool reports itself as one expert.
+    """About the episode whose feedback has come. A learner with no pool reports itself as one expert.
 
     Attributes:
       loss: the objective of the policy played, under the learner's estimate of the noise.
       weights: `[K]`, each expert's share in that policy.
       ages: `[K]`, the episodes that each expert has played, this one included; 0 for an empty or sleeping slot.
       rates: `[K]`, the rate at which each expert learned from it; 0 for one that plans.
-      skipped: true if the episode held a non-finite loss or gradient, or an invalid noise, start or label.
-        The state is then returned unchanged.
+      skipped: true if its feedback was missing, or held a non-finite loss or gradient or an invalid noise. Nothing is
+        then learned from it. Also true if the next start, label or forecast was invalid.
     """
 
     loss: Scalar
@@ -77,6 +100,13 @@ class Info(NamedTuple):
     ages: Int[Array, " K"]
     rates: ByExpert
     skipped: Flag
+
+
+class Review(NamedTuple):
+    """A report on feedback before it is learned from; and any arrays that `update` can use again."""
+
+    info: Info
+    evaluation: Any = None
 
 
 def single_info(loss: Scalar, age: Count, rate: Scalar | float, is_finite: Flag) -> Info:
@@ -92,6 +122,8 @@ class Algorithm(Module):
     name: eqx.AbstractClassVar[str]
 
     has_pool: ClassVar[bool] = False
+    # Whether it defines `review`, and is updated in every episode. Otherwise a bad episode's state is dropped whole.
+    keeps_time: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # A subclass has it as a field, wherever it likes among the others.
 
@@ -122,8 +154,8 @@ class Algorithm(Module):
     def estimator_state(self, state: Any) -> Any:
         return state.estimator
 
-    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Context) -> Any:
-        """The estimator's state after an episode. `context` is that of the next."""
+    def absorb(self, mdp: MDP, state: Any, counts: Counts, tick: Tick) -> Any:
+        """The estimator's state after an episode."""
         return self.estimator.absorb(mdp, self.estimator_state(state), counts)
 
     def expert_policies(self, state: Any) -> Policies:
@@ -134,6 +166,22 @@ class Algorithm(Module):
     def schema(self) -> Schema | None:
         """The labels, covariates and delay that it was built for. None if it has no use for any."""
         return None
+
+    def context(self, state: Any) -> Context:
+        """That of the coming episode."""
+        return Context()
+
+    def grounds(self, mdp: MDP, state: Any) -> Any:
+        """The arrays of the state that it will need to learn from the coming episode, however late."""
+        return None
+
+    def review(self, state: Any, mdp: MDP, played: Decision, objective: Objective, number: Count) -> Review:
+        """If it `keeps_time`. The objective may hold anything; the report is `skipped` if it is unusable."""
+        raise NotImplementedError
+
+    def with_start(self, state: Any, mdp: MDP, policy: Table) -> Any:
+        """The state, with the state laws that it holds worked out from this start. `policy` is the coming one."""
+        return state
 
     def with_context(self, state: Any, context: Context) -> Any:
         """The state, with the fields of `context` that are not None as those of the coming episode."""
@@ -171,8 +219,8 @@ class Wrapper(Algorithm):
     def estimator_state(self, state: Any) -> Any:
         return self.inner.estimator_state(state.inner)
 
-    def absorb(self, mdp: MDP, state: Any, counts: Counts, context: Context) -> Any:
-        return self.inner.absorb(mdp, state.inner, counts, context)
+    def absorb(self, mdp: MDP, state: Any, counts: Counts, tick: Tick) -> Any:
+        return self.inner.absorb(mdp, state.inner, counts, tick)
 
     def expert_policies(self, state: Any) -> Policies:
         return self.inner.expert_policies(state.inner)
@@ -180,6 +228,15 @@ class Wrapper(Algorithm):
     @property
     def schema(self) -> Schema | None:
         return self.inner.schema
+
+    def context(self, state: Any) -> Context:
+        return self.inner.context(state.inner)
+
+    def grounds(self, mdp: MDP, state: Any) -> Any:
+        return self.inner.grounds(mdp, state.inner)
+
+    def with_start(self, state: Any, mdp: MDP, policy: Table) -> Any:
+        return state._replace(inner=self.inner.with_start(state.inner, mdp, policy))
 
     def with_context(self, state: Any, context: Context) -> Any:
         return state._replace(inner=self.inner.with_context(state.inner, context))

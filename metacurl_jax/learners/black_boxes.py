@@ -22,6 +22,7 @@ from metacurl_jax.estimators import AbstractEstimator
 from metacurl_jax.estimators.simple import frequencies
 from metacurl_jax.learners.algorithm import Episode, Upcoming
 from metacurl_jax.learners.gradient import policy_gradient
+from metacurl_jax.learners.learner import delay_of
 from metacurl_jax.policies.operations import restrict
 from metacurl_jax.pool import GradientUnder, Kernel, Pool, kernel_of_each
 
@@ -181,4 +182,6 @@ def _as_learner(mdp: MDP, made: Any, estimator: AbstractEstimator | None) -> Any
         return policy_gradient(mdp, made, estimator=estimator)
     if not all(hasattr(made, name) for name in ("init", "policy", "update")):
         raise ValueError(f"base: it gave {type(made).__name__}, expected a learner or an optax optimiser.")
+    if delay := delay_of(made):
+        raise ValueError(f"base: it gave a learner with a delay of {delay}, expected one that takes feedback at once.")
     return made

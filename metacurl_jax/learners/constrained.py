@@ -12,10 +12,11 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_setting
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import changed_fields, with_fields
-from metacurl_jax.core.shapes import Flag, Noise, Scalar, StateLaws
-from metacurl_jax.core.trees import finite
-from metacurl_jax.learners.algorithm import Episode, Info, Upcoming, Wrapper
-from metacurl_jax.learners.ensemble import Ensemble, EnsembleState
+from metacurl_jax.core.shapes import Count, Flag, Noise, Scalar, StateLaws
+from metacurl_jax.core.skipping import constant_if_bad
+from metacurl_jax.core.trees import finite, select
+from metacurl_jax.learners.algorithm import Decision, Episode, Info, Review, Upcoming, Wrapper
+from metacurl_jax.learners.ensemble import Ensemble, EnsembleState, Grounds
 from metacurl_jax.learners.margin import margins
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.families import add_all
@@ -28,6 +29,9 @@ from metacurl_jax.offline.safe_policy import Limits, SafePolicy, SafePolicySearc
 from metacurl_jax.offline.scale import cost_scale, mean_costs
 from metacurl_jax.pool import Table, kernel_of, single
 
+# Stands in for the scale of the objectives until one has been seen.
+_NO_SCALE = 1e-15
+
 
 class ConstrainedState(NamedTuple):
     """The ensemble's state, the policy that it proposed, and what keeps that within the limits.
@@ -35,6 +39,7 @@ class ConstrainedState(NamedTuple):
     Attributes:
       laws: the state laws of the policy that is played instead.
       scale: the running scale of the objectives, without the penalty.
+      sample: about how often each step has been observed.
     """
 
     inner: EnsembleState
@@ -43,6 +48,13 @@ class ConstrainedState(NamedTuple):
     safe: SafePolicy
     multipliers: tuple[Entries, ...]
     scale: Scalar
+    sample: Scalar
+
+
+class _Grounds(NamedTuple):
+    inner: Grounds
+    proposed: Table
+    laws: StateLaws
 
 
 class Constrained(Wrapper):
@@ -88,6 +100,7 @@ class Constrained(Wrapper):
     margin_prior: float = 0.5
 
     name: ClassVar[str] = Ensemble.name
+    keeps_time: ClassVar[bool] = True
 
     def prepare(self, mdp: MDP) -> Self:
         """`margin` becomes None if there is none to keep, so that nothing is spent on it."""
@@ -135,41 +148,78 @@ class Constrained(Wrapper):
             lambda mu: tuple(as_penalty(own, first.mdp).at(mu) for own in limits.excesses), proposed
         )
         multipliers = jax.tree.map(jnp.zeros_like, entries)
-        blank = ConstrainedState(inner, proposed, inner.mixed_laws, SafePolicy.placeholder(limits), multipliers, zero)
+        safe = SafePolicy.placeholder(limits)
+        blank = ConstrainedState(inner, proposed, inner.mixed_laws, safe, multipliers, zero, zero)
         unknown = jnp.full_like(limits.scales.sizes, 0 if self.margin is None else self.first_margin)
-        return self._make_safe(limits, blank, zero, 0 * proposed, unknown, jnp.ones((), bool))
+        policy, laws, safe = self._make_safe(limits, blank, 0 * proposed, unknown, jnp.ones((), bool))
+        return policy, blank._replace(laws=laws, safe=safe)
+
+    def grounds(self, mdp: MDP, state: ConstrainedState) -> _Grounds:
+        return _Grounds(self.inner.grounds(mdp, state.inner), state.proposed, state.laws)
+
+    def review(
+        self, state: ConstrainedState, mdp: MDP, played: Decision, objective: Objective, number: Count
+    ) -> Review:
+        inner, proposed, laws = played.grounds
+        info, _ = self.inner.review(
+            state.inner, mdp, played._replace(policy=proposed, grounds=inner), objective, number
+        )
+        loss = single.value(
+            mdp, average_over_noise(objective, mdp, inner.noise), single.joint(mdp, laws, played.policy)
+        )
+        return Review(info._replace(loss=loss, skipped=info.skipped | ~finite(loss)))
+
+    def with_start(self, state: ConstrainedState, mdp: MDP, policy: Table) -> ConstrainedState:
+        laws = single.state_laws(mdp, self.estimator.kernel(mdp, state.inner.estimator), policy)
+        return state._replace(inner=self.inner.with_start(state.inner, mdp, state.proposed), laws=laws)
 
     def update(self, state: ConstrainedState, episode: Episode) -> tuple[Table, ConstrainedState, Info]:
-        mdp, objective, upcoming, count = episode.mdp, episode.objective, episode.upcoming, episode.number + 1
-        limits = self._limits(mdp, state.inner.estimator)
+        mdp, objective, upcoming, known = episode.mdp, episode.objective, episode.upcoming, episode.tick.known
+        grounds, count = episode.grounds, episode.number + 1
+        limits = self._limits(episode.latest, state.inner.estimator)
         problem = Problem(mdp, limits.kernel, objective)
-        point = problem.at(state.proposed)
+        point = problem.at_occupancy(grounds.proposed, single.joint(mdp, grounds.inner.mixed_laws, grounds.proposed))
         memory = jnp.minimum(count.astype(state.scale.dtype), self.inner.scale.memories[0])
-        scale = state.scale + (cost_scale(problem, point).size - state.scale) / memory
-        step_scale = scale / mdp.horizon**0.5
+        size, overflow = constant_if_bad(lambda: (size := cost_scale(problem, point).size, ~finite(size)))
+        scale = jnp.where(known & ~overflow, state.scale + (size - state.scale) / memory, state.scale)
+        step_scale = jnp.where(scale > 0, scale, _NO_SCALE) / mdp.horizon**0.5
 
         # The multipliers aim at a level that the safe policy reaches. At any lower one they would grow for ever.
-        sample = episode.counts.sum(1).mean() * count.astype(scale.dtype)
+        # The limits are never late, so they go by the latest proposal.
+        sample = jnp.where(known, episode.counts.sum(1).mean() * count.astype(scale.dtype), state.sample)
         slack = -limits.at(limits.occupancy(state.safe.policy))
         wanted = self._margins(limits, state.inner.estimator, sample, state.proposed)
         reachable = jnp.minimum(self.usable_slack * slack, slack - limits.tolerance / 2)
         offsets = jnp.minimum(wanted, reachable) * limits.scales.sizes
-        violation = limits.at(point.mu) * limits.scales.sizes + offsets
-        moved, rho = self._update_multipliers(jnp.concatenate(state.multipliers), violation, step_scale, limits.scales)
+        violation = limits.at(single.joint(limits.mdp, state.inner.mixed_laws, state.proposed)) * limits.scales.sizes
+        old = jnp.concatenate(state.multipliers)
+        moved, rho = self._update_multipliers(old, violation + offsets, step_scale, limits.scales)
+        failed = overflow | ~finite(moved)
+        moved = jnp.where(known & ~failed, moved, old)
         multipliers, rhos, shifts = (split_like(own, state.multipliers) for own in (moved, rho, offsets))
         terms = zip(limits.excesses, multipliers, rhos, shifts, strict=True)
         penalty = add_all([smoothed(as_penalty(own, mdp), *rest) for own, *rest in terms])
 
         upcoming = upcoming._replace(forecast=upcoming.forecast and upcoming.forecast + penalty)
-        penalised = episode._replace(policy=state.proposed, objective=objective + penalty, upcoming=upcoming)
-        proposed, inner, info = self.inner.update(state.inner, penalised._replace(penalty=penalty))
-        loss = single.value(mdp, objective, single.joint(mdp, state.laws, episode.policy))
-        info = info._replace(loss=loss, skipped=info.skipped | ~finite(info.loss, scale))
+        penalised = episode._replace(objective=objective + penalty, upcoming=upcoming, penalty=penalty)
+        proposed, inner, info = self.inner.update(
+            state.inner, penalised._replace(policy=grounds.proposed, grounds=grounds.inner)
+        )
+        loss = single.value(mdp, objective, single.joint(mdp, grounds.laws, episode.policy))
 
-        new = state._replace(inner=inner, proposed=proposed, multipliers=multipliers, scale=scale)
-        due = (count & (count - 1) == 0) | (count % self.renewal_period == 0)
+        new = state._replace(inner=inner, proposed=proposed, multipliers=multipliers, scale=scale, sample=sample)
+        due = known & ((count & (count - 1) == 0) | (count % self.renewal_period == 0))
         limits = self._limits(upcoming.mdp, inner.estimator, limits.scales)
-        return *self._make_safe(limits, new, sample, (point.cost - mean_costs(point)) / step_scale, wanted, due), info
+        made, broken = constant_if_bad(
+            lambda: (
+                own := self._make_safe(limits, new, (point.cost - mean_costs(point)) / step_scale, wanted, due),
+                ~finite(own),
+            )
+        )
+        last_safe = state.safe.policy, single.state_laws(limits.mdp, limits.kernel, state.safe.policy), state.safe
+        policy, laws, safe = select(broken, last_safe, made)
+        info = info._replace(loss=loss, skipped=info.skipped | failed | broken)
+        return policy, new._replace(laws=laws, safe=safe), info
 
     def _update_multipliers(
         self, multipliers: Entries, violation: Entries, step_scale: Scalar, scales: LimitScales
@@ -200,15 +250,18 @@ class Constrained(Wrapper):
         return margins(under, law, uncertainty, self.margin, self.margin_laws, self.margin_prior)
 
     def _make_safe(
-        self, limits: Limits, state: ConstrainedState, sample: Scalar, cost: Table, last: Entries, due: Flag
-    ) -> tuple[Table, ConstrainedState]:
-        """The policy to play in place of the one proposed. `last` are the margins of the proposal before it."""
+        self, limits: Limits, state: ConstrainedState, cost: Table, last: Entries, due: Flag
+    ) -> tuple[Table, StateLaws, SafePolicy]:
+        """The policy to play in place of the one proposed, its state laws, and the safe policy in it.
+
+        `last` are the margins of the proposal before this one.
+        """
         inner, proposed = state.inner, state.proposed
         safe = renew(self.search, limits, state.safe, proposed, cost, last, due)
         mu = single.joint(limits.mdp, inner.mixed_laws, proposed)
 
         def wanted(policy: Table) -> Entries:
-            return self.enforced_margin * self._margins(limits, inner.estimator, sample, policy)
+            return self.enforced_margin * self._margins(limits, inner.estimator, state.sample, policy)
 
         policy, laws = mix_within_limits(self.search, limits, safe.policy, proposed, mu, wanted, self.usable_slack)
-        return policy, state._replace(laws=laws, safe=safe)
+        return policy, laws, safe

@@ -1,6 +1,7 @@
 """Experts, a rule that weighs them, and an estimator, put together as in the paper's Algorithm 1."""
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,21 +10,26 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.aggregation.fixed_share import FixedShare, FixedShareState, Regrets
+from metacurl_jax.aggregation.fixed_share import FixedShare, FixedShareState
 from metacurl_jax.core.context import Context, Schema, Tick
 from metacurl_jax.core.inputs import checked_schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import changed_fields, with_fields
-from metacurl_jax.core.shapes import Counts, ExpertMask, Policies, Scalar, StateLaws
+from metacurl_jax.core.shapes import ByExpert, Count, Counts, ExpertMask, Flag, Noise, Policies, Scalar, StateLaws
+from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators import AbstractEstimator, anticipating
 from metacurl_jax.estimators.base import checked_estimator
 from metacurl_jax.experts import RunningScale, defaults, lean
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, Played
-from metacurl_jax.learners.algorithm import Algorithm, Episode, Info, Upcoming
+from metacurl_jax.experts.scale import Scale
+from metacurl_jax.learners.algorithm import Algorithm, Decision, Episode, Info, Review, Upcoming
+from metacurl_jax.learners.evaluation import Evaluation, KnownScores, evaluate, least_cost, regrets_of
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.problem import MASS_FLOOR, Point, Problem
-from metacurl_jax.offline.scale import actions_matter, cost_scale, is_too_small, mean_costs
-from metacurl_jax.pool import Scores, Table, evaluate_blends, kernel_of, mix_pools, single
+from metacurl_jax.offline.scale import actions_matter, cost_scale, is_too_small
+from metacurl_jax.pool import Scores, Table, kernel_of, mix_pools, single
 
 
 class EnsembleState(NamedTuple):
@@ -43,6 +49,15 @@ class EnsembleState(NamedTuple):
     weights: FixedShareState
     estimator: Any
     context: Context
+
+
+class Grounds(NamedTuple):
+    """Each group's advice for an episode, each expert's share, the mixture's state laws, and the noise expected."""
+
+    advice: list[Advice]
+    shares: ByExpert
+    mixed_laws: StateLaws
+    noise: Noise
 
 
 def _as_tuple(experts: Any) -> tuple[Any, ...]:
@@ -74,6 +89,7 @@ class Ensemble(Algorithm):
 
     name: ClassVar[str] = "adaptive_metacurl"
     has_pool: ClassVar[bool] = True
+    keeps_time: ClassVar[bool] = True
 
     def init(self, key: Array, first: Upcoming) -> tuple[Table, EnsembleState]:
         mdp = first.mdp
@@ -84,32 +100,41 @@ class Ensemble(Algorithm):
         scales = jnp.zeros(len(self.scale.memories), mdp.initial.dtype)
         return policy, EnsembleState(experts, scales, mixed_laws, weights, estimator_state, first.context)
 
+    def grounds(self, mdp: MDP, state: EnsembleState) -> Grounds:
+        advice, noise = self._advice(state.experts), jnp.asarray(self.estimator.estimate(mdp, state.estimator))
+        return Grounds(advice, self.aggregator.weights(state.weights, _awake(advice)), state.mixed_laws, noise)
+
+    def review(self, state: EnsembleState, mdp: MDP, played: Decision, objective: Objective, number: Count) -> Review:
+        objective = average_over_noise(objective, mdp, played.grounds.noise)
+        found, usable = self._evaluate(state, mdp, played.policy, played.grounds, objective)
+        return Review(_info(played.grounds, found.loss, number, jnp.zeros_like(played.grounds.shares), ~usable), found)
+
     def update(self, state: EnsembleState, episode: Episode) -> tuple[Table, EnsembleState, Info]:
         """One episode. The caller has already had the estimator absorb what was observed."""
         mdp, objective, upcoming, estimator = episode.mdp, episode.objective, episode.upcoming, self.estimator
-        count, estimator_state = (episode.number + 1).astype(state.scales.dtype), episode.estimator_state
+        grounds, estimator_state, known = episode.grounds, episode.estimator_state, episode.tick.known
+        count = jnp.maximum(episode.number + known, 1).astype(state.scales.dtype)
 
         # 1. Evaluate the mixture played and each expert's advice, under the estimate that they were made with.
-        mu = single.joint(mdp, state.mixed_laws, episode.policy)
-        point = Point(episode.policy, mu, *single.value_and_gradient(mdp, objective, mu))
-        advice = self._advice(state.experts)
-        awake, scores = _awake(advice), [own.pool.evaluate(mdp, objective) for own in advice]
+        found, usable = episode.evaluation, known
+        if found is None:
+            found, usable = self._evaluate(state, mdp, episode.policy, grounds, objective)
+        point = Point(episode.policy, single.joint(mdp, grounds.mixed_laws, episode.policy), found.loss, found.cost)
+        scores = [own.pool.evaluate(mdp, objective) for own in grounds.advice]
 
-        # 2. Update the running scale of the objectives, under the best estimate of this episode's noise.
+        # 2. Update the running scale of the objectives, and the weights.
         kernel, law = estimator.kernel(mdp, estimator_state), estimator.hindsight(mdp, estimator_state)
         hindsight = kernel if law is None else kernel_of(mdp, law)
-        size, prohibitive, _ = cost_scale(Problem(mdp, hindsight, objective), point, _least_cost(advice, scores, point))
-        restart = prohibitive & (count <= self.scale.warmup)
-        scale = self.scale.update(jnp.where(restart, 0, state.scales), size, count)
 
-        # 3. Update the weights by the experts' regrets.
-        regrets, weights = _regrets(scores, point), select(restart, self._prior_weights(mdp), state.weights)
-        weights = self.aggregator.update(
-            weights, regrets, awake, count, scale.resolution(point.value), self._specialist
-        )
+        def weigh() -> tuple[tuple[Scale, FixedShareState], Flag]:
+            problem, losses = Problem(mdp, hindsight, objective), jnp.concatenate(found.losses)
+            new = self._weigh(state, problem, point, grounds.advice, scores, losses, count)
+            return new, ~(known & usable & finite(new[0].means, new[1]))
 
-        # 4. Update the experts.
-        expected = estimator.estimate(mdp, state.estimator)
+        weighed, unlearned = constant_if_bad(weigh)
+        scale, weights = select(unlearned, (self.scale.unchanged(state.scales), state.weights), weighed)
+
+        # 3. Update the experts.
         feedback = Feedback(
             mdp=upcoming.mdp,
             noise=estimator.estimate(mdp, estimator_state),
@@ -118,23 +143,23 @@ class Ensemble(Algorithm):
             episodes=count,
             kernel=kernel,
             alternatives=estimator.alternatives(estimator_state),
-            played=Played(mdp, episode.policy, mu, expected, hindsight, episode.raw_objective, episode.penalty),
-            tick=_tick(state, upcoming.context),
+            played=Played(
+                mdp, point.policy, point.mu, grounds.noise, hindsight, episode.raw_objective, episode.penalty
+            ),
+            tick=episode.tick._replace(known=~unlearned),
             scale=scale,
         )
-        updates = self._update_experts(state.experts, scores, feedback)
+        known_scores = list(map(KnownScores, scores, found.losses, found.gradients))
+        updates = self._update_experts(state.experts, known_scores, feedback)
         experts = {name: update.state for name, update in updates.items()}
 
-        # 5. Mix their new advice into the next policy.
+        # 4. Mix their new advice into the next policy.
         policy, mixed_laws = self._mix(upcoming.mdp, experts, weights)
 
         _, rates, is_finite, _ = zip(*updates.values(), strict=True)
-        results = jnp.where(awake, regrets.of_experts, 0), scale.means, weights, mixed_laws
-        too_small = is_too_small(point) & ~actions_matter(state.scales.max())
-        bad = ~(jnp.stack(is_finite).all() & finite(results)) | too_small
-        shares, ages = self.aggregator.weights(state.weights, awake), awake * (episode.number + 1)
+        failed = (known & unlearned) | ~functools.reduce(operator.and_, is_finite, finite(mixed_laws))
         new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context)
-        return policy, new, Info(point.value, shares, ages, jnp.concatenate(rates), bad)
+        return policy, new, _info(grounds, point.value, episode.number, jnp.concatenate(rates), failed)
 
     def prepare(self, mdp: MDP) -> Self:
         for at, group in enumerate(self.experts or [None]):
@@ -162,8 +187,8 @@ class Ensemble(Algorithm):
             config["experts"] = "lean, by memory_limit" if kinds == list(map(type, lean())) else names
         return config
 
-    def absorb(self, mdp: MDP, state: EnsembleState, counts: Counts, context: Context) -> Any:
-        return self.estimator.advance(mdp, state.estimator, counts, _tick(state, context))
+    def absorb(self, mdp: MDP, state: EnsembleState, counts: Counts, tick: Tick) -> Any:
+        return self.estimator.advance(mdp, state.estimator, counts, tick)
 
     def expert_policies(self, state: EnsembleState) -> Policies:
         return jnp.concatenate([own.pool.policies() for own in self._advice(state.experts)])
@@ -171,6 +196,14 @@ class Ensemble(Algorithm):
     @property
     def schema(self) -> Schema:
         return Schema(self.contexts, self.covariates, self.delay)
+
+    def context(self, state: EnsembleState) -> Context:
+        return state.context
+
+    def with_start(self, state: EnsembleState, mdp: MDP, policy: Table) -> EnsembleState:
+        kernel = self.estimator.kernel(mdp, state.estimator)
+        experts = {name: group.under(state.experts[name], mdp, kernel) for name, group in self._groups}
+        return state._replace(experts=experts, mixed_laws=single.state_laws(mdp, kernel, policy))
 
     def with_context(self, state: EnsembleState, context: Context) -> EnsembleState:
         given = {name: own for name, own in context._asdict().items() if own is not None}
@@ -195,8 +228,34 @@ class Ensemble(Algorithm):
     def _advice(self, states: dict[str, Any]) -> list[Advice]:
         return [group.advise(states[name]) for name, group in self._groups]
 
+    def _evaluate(
+        self, state: EnsembleState, mdp: MDP, policy: Table, grounds: Grounds, objective: Objective
+    ) -> tuple[Evaluation, Flag]:
+        mu, wanted = single.joint(mdp, grounds.mixed_laws, policy), [group.reads_gradients for group in self.experts]
+        found, is_finite = evaluate(mdp, objective, mu, grounds.advice, wanted)
+        too_small = is_too_small(Point(policy, mu, found.loss, found.cost)) & ~actions_matter(state.scales.max())
+        return found, is_finite & ~too_small
+
+    def _weigh(
+        self,
+        state: EnsembleState,
+        problem: Problem,
+        played: Point,
+        advice: list[Advice],
+        scores: list[Scores],
+        losses: ByExpert,
+        count: Scalar,
+    ) -> tuple[Scale, FixedShareState]:
+        """The scale is measured under the best estimate of the episode's noise, which `problem` has."""
+        size, prohibitive, _ = cost_scale(problem, played, least_cost(advice, scores, played))
+        restart = prohibitive & (count <= self.scale.warmup)
+        scale = self.scale.update(jnp.where(restart, 0, state.scales), size, count)
+        regrets, resolution = regrets_of(losses, scores, played), scale.resolution(played.value)
+        weights = select(restart, self._prior_weights(problem.mdp), state.weights)
+        return scale, self.aggregator.update(weights, regrets, _awake(advice), count, resolution, self._specialist)
+
     def _update_experts(
-        self, states: dict[str, Any], scores: list[Scores], feedback: Feedback
+        self, states: dict[str, Any], scores: Sequence[Scores], feedback: Feedback
     ) -> dict[str, GroupUpdate]:
         """From the last to the first, so that a plan which `Recall` proposes is a warm start for the planners."""
         updates: dict[str, GroupUpdate] = {}
@@ -211,25 +270,9 @@ class Ensemble(Algorithm):
         return mix_pools(mdp, [own.pool for own in advice], shares, MASS_FLOOR)
 
 
-def _tick(state: EnsembleState, coming: Context) -> Tick:
-    return Tick(state.context, coming, jnp.ones((), bool))
+def _info(grounds: Grounds, loss: Scalar, number: Count, rates: ByExpert, skipped: Flag) -> Info:
+    return Info(loss, grounds.shares, _awake(grounds.advice) * (number + 1), rates, skipped)
 
 
 def _awake(advice: list[Advice]) -> ExpertMask:
     return jnp.concatenate([own.awake for own in advice])
-
-
-def _least_cost(advice: list[Advice], scores: list[Scores], played: Point) -> Scalar:
-    """What a good policy pays: the least ⟨|gradient|, μ⟩ of the mixture and of the experts that are not in a group.
-
-    A cost far above it is prohibitive, and is left out of the scale. Planners are the first to avoid such a cost.
-    """
-    alone = ((own.awake[0], score) for own, score in zip(advice, scores, strict=True) if len(own.awake) == 1)
-    costs = (jnp.where(awake, score.inner_products(abs(played.cost))[0], jnp.inf) for awake, score in alone)
-    return functools.reduce(jnp.minimum, costs, played.gross_cost())
-
-
-def _regrets(scores: list[Scores], played: Point) -> Regrets:
-    losses, centred = jnp.concatenate([own.losses() for own in scores]), played.cost - mean_costs(played)
-    linearised = jnp.concatenate([own.inner_products(centred) for own in scores])
-    return Regrets(losses - played.value, linearised, lambda weights: evaluate_blends(scores, weights) - played.value)

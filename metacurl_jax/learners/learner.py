@@ -19,7 +19,7 @@ from metacurl_jax.learners.algorithm import Algorithm, Info
 from metacurl_jax.learners.runner import Runner, check_not_skipped
 from metacurl_jax.objectives import Objective
 
-FUNCTIONS = ("init", "policy", "update", "estimate", "experts")
+FUNCTIONS = ("init", "policy", "update", "estimate", "experts", "skip")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,10 +37,12 @@ class Learner:
       update: `(state, objective, observed, forecast=None, initial=None, context=None, covariates=None) -> (state,
         info)`. The last four are the next episode's expected objective, start, label and covariates. With no `initial`,
         it starts from `mdp.initial`. `observed` is each step's outcome `[N]`, with -1 where none was seen, or counts
-        `[N,E]`.
+        `[N,E]`. With None for both `objective` and `observed`, it is `skip`.
       mdp: the dynamics. `run` needs it to report true losses.
       estimate: `state -> noise`, the law that the learner expects in the coming episode.
       experts: `state -> policies [K,N,X,A]`, for a learner with a pool.
+      skip: `(state, forecast=None, initial=None, context=None, covariates=None) -> state`, in place of `update` when no
+        feedback has come. Nothing is learned, but what is said of the next episode applies.
     """
 
     init: Callable[..., Any]
@@ -49,6 +51,7 @@ class Learner:
     mdp: MDP | None = None
     estimate: Callable[[Any], Noise] | None = None
     experts: Callable[[Any], Policies] | None = None
+    skip: Callable[..., Any] | None = None
 
     _runner: ClassVar[Runner | None] = None  # `from_runner` gives a built-in learner its own.
 
@@ -104,7 +107,9 @@ def build(mdp: MDP, algorithm: Algorithm) -> Learner:
 
 def from_runner(runner: Runner) -> Learner:
     experts = runner.experts if runner.agent.algorithm.has_pool else None
-    learner = Learner(runner.init, runner.policy, runner.update, runner.agent.mdp, runner.estimate, experts)
+    learner = Learner(
+        runner.init, runner.policy, runner.update, runner.agent.mdp, runner.estimate, experts, runner.skip
+    )
     vars(learner)["_runner"] = runner
     return learner
 
@@ -116,7 +121,7 @@ def checked(learner: Learner) -> Learner:
 
     def update(*arguments: Any, **options: Any) -> tuple[Any, Info]:
         state, info = learner.update(*arguments, **options)
-        check_not_skipped(info)
+        check_not_skipped(info.skipped)
         return state, info
 
     return dataclasses.replace(learner, update=update)
@@ -134,6 +139,10 @@ def limits_of(learner: Any) -> tuple[Objective, ...]:
 def schema_of(learner: Any) -> Schema | None:
     """None if it has no use for labels or covariates, or is a user's own."""
     return None if (runner := runner_of(learner)) is None else runner.agent.algorithm.schema
+
+
+def delay_of(learner: Any) -> int:
+    return (schema_of(learner) or Schema()).delay
 
 
 def observations_of(learner: Any) -> ObservationFormat:

@@ -161,5 +161,10 @@ class MetaCURL(Algorithm):
         base = "custom" if isinstance(self.boxes, BlackBoxes) else "built-in"
         return super().config(mdp) | {"episodes": str(self.schedule.episodes), "base": base}
 
+    def with_start(self, state: MetaState, mdp: MDP, policy: Table) -> MetaState:
+        kernel = self.estimator.kernel(self.boxes.mdp, state.estimator)
+        experts, (_, laws) = state.experts.mix(mdp, kernel, jnp.exp(state.log_weights))
+        return state._replace(experts=experts, mixed_laws=laws)
+
     def expert_policies(self, state: MetaState) -> Policies:
         return state.experts.policies()

@@ -1,6 +1,5 @@
 """A built-in learner's functions as users call them: they check their inputs, and enter `jit`."""
 
-import dataclasses
 import functools
 import json
 from collections.abc import Callable
@@ -8,22 +7,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
 from metacurl_jax.core import checks, modules
 from metacurl_jax.core.context import Context
-from metacurl_jax.core.inputs import checked_contexts, checked_covariates
+from metacurl_jax.core.inputs import NOISE, ObservationFormat, checked_contexts, checked_covariates
 from metacurl_jax.core.mdp import fingerprint, has_laws_by_row
 from metacurl_jax.core.modules import Filtered
-from metacurl_jax.core.shapes import Count, Noise, Policies, Policy
+from metacurl_jax.core.shapes import Count, Flag, Noise, Policies, Policy
 from metacurl_jax.core.trees import nan_unless
 from metacurl_jax.estimators.base import UNLEARNABLE
-from metacurl_jax.learners.agent import Agent, Given
+from metacurl_jax.learners.agent import Agent, Arrival, Given, Skips
 from metacurl_jax.learners.algorithm import Info
 from metacurl_jax.learners.state import State, config_difference, dynamics_difference
-from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives import Objective, state_cost
 from metacurl_jax.objectives.functions import trace_functions
+from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.pool import Table, batchable
 
 # The parts of a configuration that decide whether `update` takes a state. Rates and the like may differ.
@@ -46,8 +47,8 @@ def _init(key: Array, given: Given, agent: Filtered) -> State:
     return agent.whole().init(key, given)
 
 
-def _update(state: State, objective: Objective, observed: Any, given: Given, agent: Filtered) -> tuple[State, Info]:
-    return agent.whole().update(state, objective, observed, given)
+def _update(state: State, arrival: Arrival, given: Given, agent: Filtered) -> tuple[State, Info, Skips]:
+    return agent.whole().update(state, arrival, given)
 
 
 def _horizon(state: State) -> int:
@@ -92,17 +93,45 @@ class Runner:
         context: Any = None,
         covariates: Any = None,
     ) -> tuple[State, Info]:
-        mdp = self.agent.mdp
+        if (objective is None) != (observed is None):
+            name = "objective" if objective is None else "observed"
+            raise ValueError(
+                f"{name}: got None, expected an objective and observations both, or None for both if nothing is known. "
+                "For outcomes that were not seen, pass -1 or counts of 0."
+            )
+        arrival = self._nothing() if objective is None else Arrival(objective, observed)
+        return self.step(state, arrival, forecast, initial, context, covariates)[:2]
+
+    def skip(
+        self, state: State, forecast: Any = None, initial: Any = None, context: Any = None, covariates: Any = None
+    ) -> State:
+        return self.step(state, self._nothing(), forecast, initial, context, covariates)[0]
+
+    def step(
+        self,
+        state: State,
+        arrival: Arrival,
+        forecast: Any = None,
+        initial: Any = None,
+        context: Any = None,
+        covariates: Any = None,
+    ) -> tuple[State, Info, Skips]:
+        """`update`, with feedback that may be absent, and with the reasons for a skip."""
+        mdp, (objective, observed, present) = self.agent.mdp, arrival
         self.check_state(state)
         if has_laws_by_row(mdp) and self.learns_one_law:
             raise ValueError(f"mdp: it was imported from a kernel whose noise {UNLEARNABLE}")
-        played = self._traced(objective), self.agent.algorithm.estimator.observations.check(mdp, observed, None)
-        new, info = self._jitted[1](
-            state.with_config(""), *played, self._checked_given(forecast, initial, context, covariates)
+        objective, observed = self._traced(objective), self._observations.check(mdp, observed, None)
+        bare, given = (
+            state.with_config("").with_pending(None),
+            self._checked_given(forecast, initial, context, covariates),
         )
+        new, info, skips = self._jitted[1](bare, Arrival(objective, observed, present), given)
         if self.strict:
-            check_not_skipped(info)
-        return new.with_config(state.config), info
+            check_not_skipped(info.skipped if present is None else skips.fault | (skips.missed & present))
+        # A run's feedback no longer lines up with the queue. Its arrays stay, so that the state keeps its structure.
+        stale = state.pending and state.pending._replace(present=jnp.zeros_like(state.pending.present))
+        return new.with_config(state.config).with_pending(stale), info, skips
 
     def estimate(self, state: State) -> Noise:
         algorithm = self.agent.algorithm
@@ -116,13 +145,11 @@ class Runner:
         sample, mdp = agents * jnp.maximum(state.episode, 0), self.agent.starting_at(state.initial)
         return self.agent.algorithm.margins(state.memory, mdp, Table.of(state.policy), sample.astype(mdp.initial.dtype))
 
-    def with_context(self, state: State, context: Any = None, covariates: Any = None) -> State:
-        """The state, to learn the coming episode under these. Its policy stays."""
-        given = self._checked_given(None, None, context, covariates).context
-        known = Context(
-            *(None if raw is None else own for raw, own in zip(given, self.agent.context(given)[0], strict=True))
-        )
-        return dataclasses.replace(state, memory=self.agent.algorithm.with_context(state.memory, known))
+    def amended(
+        self, state: State, initial: Any = None, context: Any = None, covariates: Any = None, **_: Any
+    ) -> State:
+        """The state, to learn the coming episode under those of these that are given. Its policy stays."""
+        return self.agent.amended(state, self._checked_given(None, initial, context, covariates))
 
     def check_state(self, state: Any) -> None:
         """Refuse one that is known to be another learner's."""
@@ -163,6 +190,15 @@ class Runner:
         init, update = (functools.partial(function, self.agent) for function in (Agent.init, Agent.update))
         return jax.jit(init), batchable(update, _horizon)
 
+    @property
+    def _observations(self) -> ObservationFormat:
+        return self.agent.algorithm.estimator.observations
+
+    def _nothing(self) -> Arrival:
+        unseen = np.full(self.agent.mdp.horizon + 1, -1, np.int32)
+        observed = unseen[1:] if self._observations is NOISE else Trajectory(unseen, unseen[1:], unseen[1:])  # type: ignore[arg-type]
+        return Arrival(state_cost(0.0), observed, np.False_)  # type: ignore[arg-type]
+
     def _traced(self, objective: Any) -> Objective:
         return trace_functions(objective, self.agent.mdp.shape, self.agent.mdp.initial.dtype)
 
@@ -172,13 +208,13 @@ class Runner:
         covariates = None if covariates is None else checked_covariates(self.agent.mdp, covariates, schema)
         return Given(
             None if forecast is None else self._traced(forecast),
-            None if initial is None else self.agent.starting_at(initial).initial,
+            None if initial is None else self.agent.mdp.with_initial(initial).initial,
             Context() if schema is None else Context(label, covariates),
         )
 
 
-def check_not_skipped(info: Info) -> None:
-    checkify.check(~info.skipped, "bad episode: a non-finite loss or gradient, or an invalid noise, start or label")
+def check_not_skipped(skipped: Flag) -> None:
+    checkify.check(~skipped, "bad episode: a non-finite loss or gradient, or an invalid noise, start or label")
 
 
 @jax.jit

@@ -2,14 +2,27 @@
 
 import dataclasses
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.shapes import Count, Policy, Start
+
+
+class Pending(NamedTuple):
+    """The feedback that a run was given for the episodes in a state's queue, for the next run to go on with.
+
+    Attributes:
+      arrays: those of the stacked objectives and observations, under the names of the objectives' formulas.
+      present: which entries hold feedback.
+    """
+
+    arrays: dict[str, list[Array]]
+    present: Bool[Array, " delay"]
 
 
 @jax.tree_util.register_dataclass
@@ -19,9 +32,11 @@ class State:
 
     Attributes:
       policy, initial: for the coming episode.
-      episode: how many have been absorbed; -1 until the first update, if `init` was given something invalid.
+      episode: how many have been learned from; -1 until the first update, if `init` was given something invalid.
       memory: the algorithm's own state.
       mdp_checksum: tells MDPs apart where `config` cannot, since one was traced. 0 is unknown.
+      queue: with a delay, the stacked `Decision` of each episode whose feedback is under way, oldest first.
+      pending: that feedback, in a state that a run has returned.
       config: JSON, of the learner's settings and its MDP. It is taken off inside the library's own `jit`, or each rate
         and each MDP would compile anew.
     """
@@ -31,10 +46,17 @@ class State:
     episode: Count
     memory: Any
     mdp_checksum: Array
+    queue: Any = None
+    pending: Pending | None = None
     config: str = dataclasses.field(default="", metadata={"static": True})
 
     def with_config(self, config: str) -> "State":
-        return State(self.policy, self.initial, self.episode, self.memory, self.mdp_checksum, config)
+        return State(
+            self.policy, self.initial, self.episode, self.memory, self.mdp_checksum, self.queue, self.pending, config
+        )
+
+    def with_pending(self, pending: Pending | None) -> "State":
+        return self if pending is self.pending else dataclasses.replace(self, pending=pending)
 
 
 def config_difference(found: str, expected: str, keys: tuple[str, ...] | None = None) -> str:

@@ -1,7 +1,9 @@
 """Costs that depend on the noise. Each is linear in μ once it is averaged under a law, which `expected` does."""
 
+import functools
 from typing import Any, NoReturn
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -118,8 +120,23 @@ def _mean(cost: Array, noise: Noise, allowed: Array) -> Array:
     cost = jnp.where(allowed[..., None], cost, 0) if allowed.ndim < cost.ndim else cost
     axes = {1: "e", 2: "ne", 3: "xae", 4: "nxae"}
     result = "xa" if cost.ndim == 3 and noise.ndim in (1, 3) else "nxa"
-    mean = jnp.einsum(f"{axes[cost.ndim]},{axes[noise.ndim]}->{result}", cost, noise, precision="highest")
+    mean = _product(
+        f"{axes[cost.ndim]},{axes[noise.ndim]}->{result}", cost, noise.astype(checks.float_type(cost, noise))
+    )
     return jnp.where(allowed, mean, 0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _product(axes: str, cost: Array, noise: Noise) -> Array:
+    return jnp.einsum(axes, cost, noise, precision="highest")
+
+
+@_product.defjvp
+def _product_jvp(axes: str, primals: tuple[Array, Noise], tangents: tuple[Array, Noise]) -> tuple[Array, Array]:
+    """The cost of a skipped episode may be NaN. That must not reach the derivative of the estimate."""
+    (cost, noise), product = primals, functools.partial(jnp.einsum, axes, precision="highest")
+    usable = jnp.where(jnp.isfinite(cost), cost, 0)
+    return _product(axes, cost, noise), product(tangents[0], noise) + product(usable, tangents[1])
 
 
 def _after_the_end(cost: Array, mu: Mus, by_step: Array | None = None) -> Values:

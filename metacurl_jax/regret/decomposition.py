@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.learners.learner import Learner
+from metacurl_jax.learners.learner import Learner, delay_of
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import occupancy
@@ -55,6 +55,10 @@ def split(
     mdp, estimate, experts = learner.mdp, learner.estimate, learner.experts
     if mdp is None or estimate is None or experts is None:
         raise ValueError("learner: it has no pool of experts. Pass metacurl or adaptive_metacurl.")
+    if delay := delay_of(learner):
+        raise ValueError(
+            f"learner: it has a delay of {delay}, expected none. The paper splits regret only without one."
+        )
     inputs = checked_inputs(learner, objectives, observed, noise)
     check_unambiguous(mdp, inputs, noise)
     episodes = inputs.episodes

@@ -17,7 +17,7 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.host import write_atomically
 from metacurl_jax.core.trees import CustomLayout
 from metacurl_jax.learners.learner import Learner
-from metacurl_jax.learners.state import State, config_difference, dynamics_difference
+from metacurl_jax.learners.state import Pending, State, config_difference, dynamics_difference
 from metacurl_jax.runs import migration
 
 FORMAT = "metacurl-jax state"
@@ -68,6 +68,7 @@ def load(path: str | os.PathLike[str], like: Any) -> Any:
       ValueError: if the file is cut short, altered, of a newer format, or from another learner or MDP.
     """
     header, arrays = _read(path)
+    like = _with_pending(like, arrays)
     version, states = int(header["version"]), _states(like)
 
     def refuse(name: str, difference: str) -> None:
@@ -105,8 +106,8 @@ def _configs(header: dict[str, str]) -> dict[str, str]:
 def _filled(like: Any, header: dict[str, str], arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> Any:
     (nodes, tree), types = _named(like), json.loads(header.get("types", "{}"))
     if int(header["version"]) < 3:
-        unknown = (name for name in nodes if name.endswith("/mdp_checksum"))
-        arrays = {name: np.zeros(nodes[name].shape, np.uint32) for name in unknown} | arrays
+        unknown = (name for name in nodes if name.endswith(("/mdp_checksum", "/memory/sample")))
+        arrays = {name: np.zeros(nodes[name].shape, nodes[name].dtype) for name in unknown} | arrays
     if nodes.keys() - arrays.keys():
         arrays = migration.renamed_arrays(arrays, nodes)
     if odd := sorted(nodes.keys() ^ {name for name in arrays if name.startswith("state")}):
@@ -137,7 +138,31 @@ def _states(tree: Any) -> dict[str, State]:
     if isinstance(tree, Learner):
         raise ValueError("state: got a learner, expected its state, such as learner.init(key).")
     nodes = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, State))
-    return {f"state/{_name(at)}" if at else "state": node for at, node in nodes if isinstance(node, State)}
+    return {_state_name(at): node for at, node in nodes if isinstance(node, State)}
+
+
+def _state_name(path: tuple[Any, ...]) -> str:
+    return f"state/{_name(path)}" if path else "state"
+
+
+def _with_pending(like: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """With room in each state for the late feedback that the file holds, whose form `init` cannot know."""
+
+    def with_room(path: tuple[Any, ...], node: Any) -> Any:
+        if not isinstance(node, State):
+            return node
+        prefix = f"{_state_name(path)}/pending/"
+        found: dict[str, list[Any]] = {}
+        shapes = {
+            name: jax.ShapeDtypeStruct(own.shape, own.dtype) for name, own in arrays.items() if name.startswith(prefix)
+        }
+        present: Any = shapes.pop(f"{prefix}present", None)
+        for name in sorted(shapes, key=lambda name: (len(name), name)):
+            found.setdefault(name.split("/")[-2], []).append(shapes[name])
+        return node.with_pending(None if present is None else Pending(found, present))
+
+    has_any = any(state.queue is not None for state in _states(like).values())
+    return jax.tree.map_with_path(with_room, like, is_leaf=lambda node: isinstance(node, State)) if has_any else like
 
 
 def _has_layout(node: Any) -> bool:

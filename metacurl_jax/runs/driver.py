@@ -17,15 +17,19 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Flag, Occupancy, Scalar
 from metacurl_jax.core.skipping import constant_if_bad
-from metacurl_jax.core.trees import finite, nan_unless, select, tree_bytes
-from metacurl_jax.learners.learner import Learner, mdp_or_placeholder, runner_of
+from metacurl_jax.core.trees import finite, nan_unless, select, shifted, tree_bytes
+from metacurl_jax.learners.agent import Arrival
+from metacurl_jax.learners.learner import Learner, delay_of, mdp_or_placeholder, runner_of
 from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, size
+from metacurl_jax.learners.runner import check_not_skipped
+from metacurl_jax.learners.state import State
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.functions import fingerprint_of, trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import occupancy, unchecked_occupancy
 from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.pool import Table, batchable, single
+from metacurl_jax.runs import late
 from metacurl_jax.runs.ambiguity import check_unambiguous
 from metacurl_jax.runs.inputs import Inputs, can_learn, checked_inputs
 from metacurl_jax.runs.programs import Record, jit_loop, uses_shared_cache
@@ -39,7 +43,7 @@ class Result(NamedTuple):
       state: the learner's, after the last episode.
       loss: `[T]`, the objective of each policy played under the true noise; None if that was not given.
       policies: `[T,N,X,A]`, those played, if `keep_policies`.
-      info: what each `update` reported, stacked.
+      info: what `update` reported of each episode, stacked.
       skipped: how many episodes the learner skipped as bad; `info.skipped` says which.
       records: what `record` gave before each episode, stacked.
     """
@@ -72,7 +76,8 @@ def run(
     """Play T episodes in one `lax.scan`. The inputs are stacked on a leading axis of length T.
 
     In episode t the learner plays π_t, and then sees the objective F_t and the noise. Its loss is F_t(μ(π_t)) under the
-    true law: the online protocol of Moreno et al. (2024, arXiv:2405.19807).
+    true law: the online protocol of Moreno et al. (2024, arXiv:2405.19807). Every input and result is by the episode
+    that it belongs to, even if the learner has a `delay`.
 
     >>> learner = mc.greedy_md_curl(mc.MDP(np.zeros((1, 2, 1), int), [1.0], horizon=1), rate=1.0)
     >>> objectives = mc.scenarios.constant(mc.objectives.linear([[1.0, 0.0]]), episodes=3)
@@ -92,7 +97,8 @@ def run(
       contexts: int `[T]`, each episode's label.
       covariates: `[T,D]` or `[T,N,D]`, with NaN where unknown. This and the three before may hold T + 1 entries, to
         prepare the final state for the next episode; otherwise it is prepared with the last entry.
-      state: go on from this state, in place of `learner.init(key)`.
+      state: go on from this state, in place of `learner.init(key)`. Its policy is played first, and that episode is
+        learned under the first start, label and covariates given.
       remat: recompute in the backward pass, so that reverse-mode memory grows like √T.
       record: a function of the state, such as `learner.estimate`, to evaluate before each episode.
       memory_limit: in bytes. A run whose per-episode results need more is refused.
@@ -138,6 +144,7 @@ def play(
     else:
         if state is not None:
             runner.check_state(state)
+            state = late.without_stale(state)
         bare = state if state is None or not uses_shared_cache(learner, record) else state.with_config("")
         result = program(key, bare, inputs, world)
         result = result._replace(state=result.state.with_config((state or runner).config))
@@ -178,31 +185,59 @@ def _run(
     def ahead(number: Any) -> dict[str, Any]:
         return at_episode(inputs.ahead(), number)
 
-    def episode(state: Any, number: Array) -> tuple[Any, Any]:
-        objective, observed, noise, _, initial, context, covariates = given = at_episode(inputs, number)
-        if runner:  # The state holds another after a skipped episode, or an earlier run.
-            state = runner.with_context(state, context, covariates)
-        policy, mu, shown, loss = learner.policy(state), None, objective, None
-        if noise is not None:
-            mdp = (world or learner).mdp
-            mdp = mdp if initial is None else mdp.with_initial(initial)
-            if world is not None:
-                mu, shown, observed = world.play(mdp, learner, state, Inputs(*given))
-        recorded = None if record is None else record(state)
-        state, info = learner.update(state, shown, observed, **ahead(number + 1))
-        if noise is not None:
-            skipped = info.skipped if runner else None
-            loss, _ = constant_if_bad(lambda: _true_loss(mdp, noise, objective, policy, mu, skipped))
-            if (learnable := can_learn(learner, mdp, noise)) is not True:
-                loss *= 1 + nan_unless(learnable, loss.dtype)
-        return state, (loss, policy if keep_policies else None, info, recorded)
+    def played(state: Any, number: Any) -> tuple[Arrival, Callable[[Flag | None], Scalar | None]]:
+        """What the learner gets to see of the episode, and a function that gives its true loss."""
+        episode = at_episode(inputs, number)
+        if (noise := episode.noise) is None:
+            return Arrival(episode.objectives, episode.observed), lambda skipped: None
+        mdp, mu, shown, observed = (world or learner).mdp, None, episode.objectives, episode.observed
+        mdp = mdp if episode.initials is None else mdp.with_initial(episode.initials)
+        if world is not None:
+            mu, shown, observed = world.play(mdp, learner, state, episode)
+        policy = learner.policy(state)
+
+        def true_loss(skipped: Flag | None) -> Scalar:
+            loss, _ = constant_if_bad(lambda: _true_loss(mdp, noise, episode.objectives, policy, mu, skipped))
+            learnable = can_learn(learner, mdp, noise)
+            return loss if learnable is True else loss * (1 + nan_unless(learnable, loss.dtype))
+
+        return Arrival(shown, observed), true_loss
+
+    def episode(carry: tuple[Any, Arrival | None], number: Array) -> tuple[Any, Any]:
+        (state, line), skips = carry, None
+        arrival, true_loss = played(state, number)
+        kept = learner.policy(state) if keep_policies else None, None if record is None else record(state)
+        if runner is None or line is None:
+            state, info = learner.update(state, arrival.objective, arrival.observed, **ahead(number + 1))
+            loss = true_loss(info.skipped if runner else None)
+        else:
+            due, line = shifted(line, arrival._replace(present=jnp.ones((), bool)))
+            state, info, skips = runner.step(state, due, **ahead(number + 1))
+            loss = true_loss(jnp.ones((), bool))  # It may yet be skipped.
+        return (state, line), (loss, *kept, info, skips)
 
     def all_episodes(state: Any) -> tuple[Any, Any]:
-        return (_scan_in_segments if remat else lax.scan)(episode, state, jnp.arange(inputs.episodes))
+        line = None
+        if delay_of(learner):
+            like = jax.eval_shape(lambda: played(state, 0)[0]._replace(present=jnp.ones((), bool)))
+            state, line = state.with_pending(None), late.waiting(state, like)
+        elif isinstance(state, State) and state.queue is not None:
+            raise ValueError("learner: it wraps one with a delay, which a run cannot know. Pass the built-in one.")
+        scan = _scan_in_segments if remat else lax.scan
+        (state, line), (*results, info, skips) = scan(episode, (state, line), jnp.arange(inputs.episodes))
+        if runner is not None and line is not None:
+            info = late.by_episode(info, skips, runner.agent.preview(state, line))
+            state = state.with_pending(late.stored(line))
+            if runner.strict:
+                check_not_skipped(info.skipped.any())
+        return state, (*results, info)
 
-    state = learner.init(key, **ahead(0)) if state is None else state
+    if state is None:
+        state = learner.init(key, **ahead(0))
+    elif runner is not None:
+        state = runner.amended(state, **ahead(0))
     horizon = horizon_of(inputs.observed, world)
-    state, (loss, policies, info, records) = batchable(all_episodes, lambda _: horizon)(state)
+    state, (loss, policies, records, info) = batchable(all_episodes, lambda _: horizon)(state)
     if (needed := tree_bytes((policies, info, records))) > limit:  # Still tracing: nothing is allocated yet.
         raise TooLargeError(
             f"the results of {inputs.episodes:,} episodes need about {size(needed)}, over the limit of "

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import re
 from importlib.metadata import distributions
 from typing import Any
 
@@ -20,7 +19,7 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.algebra import Term, call, is_function, map_terms
 from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.runs.inputs import Inputs
-from metacurl_jax.runs.stacks import first_episode, plain
+from metacurl_jax.runs.stacks import first_episode, formulas, plain
 
 
 class History:
@@ -32,7 +31,7 @@ class History:
     def __init__(self, key: chex.PRNGKey, inputs: Inputs) -> None:
         leaves = jax.tree.leaves(inputs)
         fixed = [np.asarray(jax.random.key_data(key)), *(plain(leaf) for leaf in leaves if np.ndim(leaf) == 0)]
-        self._fixed = b"".join(leaf.tobytes() for leaf in fixed) + _formulas(inputs).encode()
+        self._fixed = b"".join(leaf.tobytes() for leaf in fixed) + formulas(inputs).encode()
         self._ahead = [plain(leaf) for leaf in jax.tree.leaves(inputs[3:]) if np.ndim(leaf)]
         self._stacks = [(plain(leaf), hashlib.sha256()) for leaf in leaves if np.ndim(leaf)]
         self._read = 0
@@ -64,7 +63,7 @@ def setup_of(learner: Any, key: chex.PRNGKey, inputs: Inputs) -> dict[str, str]:
             "mdp.initial": mdp.initial,
             "objective": _functions(first.objectives, mdp),
             "forecast": _functions(first.forecasts, mdp),
-            "constraint": (_formulas(limits), jax.tree.leaves(limits), [_functions(limit, mdp) for limit in limits]),
+            "constraint": (formulas(limits), jax.tree.leaves(limits), [_functions(limit, mdp) for limit in limits]),
         }
     traced = not runner_of(learner) or holds_user_code(learner, besides=Objective)  # Constraints are traced above.
     parts["learner"] = _traced_learner(learner, key, first) if traced else None
@@ -78,10 +77,6 @@ def platform() -> str:
     found = (package for name in ("jax", "optax", "metacurl-jax") for package in distributions(name=name))
     versions = (f"{package.name} {package.version}" for package in found)
     return f"{', '.join(dict.fromkeys(versions))} on {default_platform()}"
-
-
-def _formulas(tree: Any) -> str:
-    return " ".join(re.findall(r"<function ([\w.<>]+)", str(jax.tree.structure(tree))))
 
 
 def _functions(objective: Objective | None, mdp: MDP) -> list[str]:

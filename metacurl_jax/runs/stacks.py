@@ -1,5 +1,6 @@
 """Pytrees with a leading axis of episodes. A scalar leaf has none, and serves every episode."""
 
+import re
 from typing import Any
 
 import jax
@@ -24,6 +25,11 @@ def is_stacked(leaf: Any) -> bool:
 def plain(leaf: Any) -> np.ndarray:
     """A leaf as NumPy can hold it, to compare or to hash. A random key gains an axis."""
     return np.asarray(jax.random.key_data(leaf) if checks.is_key(leaf) else leaf)
+
+
+def formulas(tree: Any) -> str:
+    """The names of the functions in its structure. Files hold this text."""
+    return " ".join(re.findall(r"<function ([\w.<>]+)", str(jax.tree.structure(tree))))
 
 
 def checked_objectives(name: str, objectives: Any, *lengths: int) -> Objective:

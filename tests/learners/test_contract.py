@@ -25,7 +25,7 @@ def learner(request):
 
 
 @pytest.mark.slow
-def test_a_step_traces_once_and_a_bad_episode_changes_nothing(learner):
+def test_a_step_traces_once_and_a_bad_episode_teaches_nothing(learner):
     chex.clear_trace_counter()
     update = jax.jit(chex.assert_max_traces(learner.update, n=1))
     good, first = at(OBJECTIVES, 0), learner.init(KEY)
@@ -36,10 +36,14 @@ def test_a_step_traces_once_and_a_bad_episode_changes_nothing(learner):
     cost, target = good.args
     broken = [(Partial(quadratic, cost + bad, target), OBSERVED[1]) for bad in (np.nan, np.inf)]
     broken += [(good, np.array([0, index, 0, 0])) for index in (3, -2)]
+    expected = update(state, *broken[0])[0] if learner.algorithm.keeps_time else state
     for objective, observed in broken:
         after, info = update(state, objective, observed)
         assert info.skipped
-        assert_same_bits(after, state)
+        assert_same_bits(after, expected)
+    chex.assert_tree_all_finite(learner.policy(expected))
+    if not learner.algorithm.keeps_time:
+        assert_same_bits(learner.skip(state), state)
     assert not update(state, good, OBSERVED[1])[1].skipped
 
 

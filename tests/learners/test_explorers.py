@@ -75,6 +75,7 @@ def test_a_step_traces_once_with_traced_settings_in_float64_and_a_bad_episode_ch
         after, info = update(state, objective, observed)
         assert info.skipped
         assert_same_bits(after, state)
+    assert_same_bits(learner.skip(state), state)
     assert not update(state, good, seen._replace(actions=np.full_like(seen.actions, -1)))[1].skipped
 
 

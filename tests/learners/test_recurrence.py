@@ -6,7 +6,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.envs import grid
-from tests.learning import KEY, assert_same_bits, at
+from tests.learning import KEY, at
 
 pytestmark = pytest.mark.slow
 
@@ -105,9 +105,7 @@ def test_labels_go_through_every_way_of_playing(tmp_path):
     assert whole.loss[-3:].max() < 0.8 * whole.loss[1]
 
     for wrong in (7, -1):
-        after, info = update(state, at(objectives, 0), observed[0], context=np.int64(wrong))
-        assert info.skipped
-        assert_same_bits(after, state)
+        assert update(state, at(objectives, 0), observed[0], context=np.int64(wrong))[1].skipped
 
     both, keys = np.stack([labels, 0 * labels]), jax.random.split(KEY)
     many = mc.run_many(TOLD, keys, objectives, observed, noise, contexts=both, per_run=["contexts"])

@@ -15,6 +15,7 @@ from metacurl_jax.ev.backtest.estimator_only import estimator_only
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
+from metacurl_jax.learners.learner import delay_of
 from metacurl_jax.objectives import Objective
 
 
@@ -51,6 +52,8 @@ class FleetLearner:
     def __init__(self, make_learner: Callable[[mc.MDP], mc.Learner], settings: Settings) -> None:
         self._settings, self._live = settings, settings.control == "live"
         learner = make_learner(settings.charger.mdp())
+        if delay := delay_of(learner):
+            raise ValueError(f"learner: it has a delay of {delay}, expected none. A backtest gives feedback every day.")
         reduced = estimator_only(learner) if self._live else None
         self.learner, self._labelled = reduced or learner, reduced is not None
 

@@ -85,6 +85,8 @@ class Exploring(Wrapper):
     def prepare(self, mdp: MDP) -> Self:
         if not isinstance(self.inner, Ensemble) or not isinstance(self.inner.estimator, KernelEstimator):
             raise ValueError(f"inner: got {show(self.inner)}, expected an Ensemble with a KernelEstimator.")
+        if self.inner.delay:
+            raise ValueError(f"inner: got a delay of {self.inner.delay}, expected 0. Exploring takes no late feedback.")
         return super().prepare(mdp)
 
     def settings(self) -> dict[str, Any]:
