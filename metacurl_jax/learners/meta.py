@@ -163,8 +163,9 @@ class MetaCURL(Algorithm):
 
     def with_start(self, state: MetaState, mdp: MDP, policy: Table) -> MetaState:
         kernel = self.estimator.kernel(self.boxes.mdp, state.estimator)
-        experts, (_, laws) = state.experts.mix(mdp, kernel, jnp.exp(state.log_weights))
-        return state._replace(experts=experts, mixed_laws=laws)
+        return state._replace(
+            experts=state.experts.under(mdp, kernel), mixed_laws=single.state_laws(mdp, kernel, policy)
+        )
 
     def expert_policies(self, state: MetaState) -> Policies:
         return state.experts.policies()
