@@ -47,6 +47,7 @@ bench: $(VENV)/.has-test
 	$(BIN)/python -m bench.warm
 	$(BIN)/python -m bench.cold
 	$(BIN)/python -m bench.trips
+	$(BIN)/python -m bench.kernels
 	$(BIN)/python -m bench.implicit
 	$(BIN)/python -m bench.limits offline
 

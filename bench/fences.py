@@ -32,7 +32,7 @@ class _Switch:
     def __init__(self, off: Collection[str]) -> None:
         self.off, self.lines, self._bind = off, set[str](), fence._fence.bind
 
-    def bind(self, array: Any, always: bool) -> Any:
+    def bind(self, array: Any, always: bool, stored: bool) -> Any:
         frame = inspect.currentframe()
         while frame is not None and (frame.f_code.co_filename in (__file__, fence.__file__) or _is_jax(frame)):
             frame = frame.f_back
@@ -41,7 +41,7 @@ class _Switch:
         place = f"{Path(frame.f_code.co_filename).name}:{frame.f_lineno}" if frame and is_named else None
         if place is not None and (always or array.size >= fence._WORTHWHILE):
             self.lines.add(place)
-        return array if place in self.off else self._bind(array, always=always)
+        return array if place in self.off else self._bind(array, always=always, stored=stored)
 
 
 def _is_jax(frame: Any) -> bool:

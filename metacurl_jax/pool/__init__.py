@@ -6,7 +6,8 @@
 | `Table`, `entrywise`, `sum_of`, `single` | one policy, occupancy or cost; arithmetic on them; the passes over one |
 | `Kernel`, `kernel_of`, `kernel_of_each`, `Junctions` | a law of the noise, ready for the passes |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
-| `added`, `as_rows` | the sum over a short leading axis, in one pass; tables flattened for a vectorised loop |
+| `added`, `summed` | the sum over a short leading axis, in one pass; that over a long axis, in few kernels |
+| `as_rows` | tables flattened for a vectorised loop |
 | `batchable`, `Batch` | the rule for `vmap` |
 
 Nothing here validates its input.
@@ -15,7 +16,7 @@ Nothing here validates its input.
 from metacurl_jax.pool import single, terms
 from metacurl_jax.pool.junctions import ByJunction, Junctions
 from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each
-from metacurl_jax.pool.moves import as_rows
+from metacurl_jax.pool.moves import as_rows, summed
 from metacurl_jax.pool.moves import total as added
 from metacurl_jax.pool.policies import GradientUnder, Mixture, Pool, mix_pools
 from metacurl_jax.pool.scores import Scores, evaluate_blends
@@ -42,5 +43,6 @@ __all__ = [
     "mix_pools",
     "single",
     "sum_of",
+    "summed",
     "terms",
 ]

@@ -6,6 +6,8 @@ from metacurl_jax.core.host import default_platform
 VECTOR = 8
 # The longest sum that is written out term by term, which XLA's CPU backend runs faster than a reduction.
 UNROLL = 12
+# That backend splits a reduction over a longer axis than this into three kernels.
+WINDOW = 32
 
 
 def is_cpu() -> bool:

@@ -2,7 +2,7 @@
 
 That backend does not vectorise a flat loop with a gather fused into it, and recomputes cheap producers for every
 consumer. Together they make the backward pass about four times slower. JAX 0.10 removes `lax.optimization_barrier`
-before it fuses, so on a CPU the fence lowers to a loop that runs zero times and updates its operand in place.
+before it fuses, so on a CPU the fence lowers to a conditional or a loop that does nothing.
 """
 
 import jax
@@ -11,16 +11,17 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-# Below this many entries a fence costs more, to compile and to run, than it saves.
+# Below this many entries a fence costs more time than it saves.
 _WORTHWHILE = 256
 
 
-def fence(array: Array, *, always: bool = False) -> Array:
+def fence(array: Array, *, always: bool = False, stored: bool = False) -> Array:
     """Return `array`, computed once and held in memory. Linear, so it differentiates to any order.
 
     `always` is for an array whose consumers must see the same bits; otherwise the fence is only a hint for speed.
+    `stored` is for one that may lie in memory already. It saves a pass over that, and takes one more kernel to compile.
     """
-    return _fence.bind(array, always=always)
+    return _fence.bind(array, always=always, stored=stored)
 
 
 @jax.custom_jvp
@@ -35,22 +36,28 @@ def summand(array: Array) -> Array:
 summand.defjvp(lambda primals, tangents: (summand(primals[0]), tangents[0]))
 
 
-def _idle_loop(array: Array, *, always: bool) -> Array:
+def _idle(array: Array, *, always: bool, stored: bool) -> Array:
     if array.size < _WORTHWHILE and not always:
         return array
-    # The body has to change the array, or XLA would forward it around the loop.
     never = lax.optimization_barrier(jnp.zeros((), bool))
-    return lax.while_loop(lambda _: never, jnp.logical_not if array.dtype == bool else jnp.negative, array)
+    if stored or not jnp.issubdtype(array.dtype, jnp.floating):
+        # The body has to change the array, or XLA would forward it around the loop.
+        return lax.while_loop(lambda _: never, jnp.logical_not if array.dtype == bool else jnp.negative, array)
+    # Nothing else may read the operand: XLA would let a kernel overwrite it while that kernel reads the result. So it
+    # is a value of its own, from a rounding that changes no bit and fuses into whatever computes the array.
+    private = lax.reduce_precision(array, exponent_bits=12, mantissa_bits=53)
+    # The barrier keeps XLA from simplifying the conditional away. It is removed later, so no branch has a kernel.
+    return lax.cond(never, lax.optimization_barrier, lambda same: same, private)
 
 
-def _barrier(array: Array, *, always: bool) -> Array:
+def _barrier(array: Array, *, always: bool, stored: bool) -> Array:
     return lax.optimization_barrier(array) if always else array
 
 
 _fence = Primitive("metacurl_fence")
-_fence.def_impl(lambda array, always: array)
-_fence.def_abstract_eval(lambda array, always: array)
-ad.deflinear2(_fence, lambda cotangent, _, always: [fence(cotangent)])
-batching.primitive_batchers[_fence] = lambda arrays, axes, always: (fence(arrays[0], always=always), axes[0])
+_fence.def_impl(lambda array, **_: array)
+_fence.def_abstract_eval(lambda array, **_: array)
+ad.deflinear2(_fence, lambda cotangent, _, **__: [fence(cotangent, stored=True)])
+batching.primitive_batchers[_fence] = lambda arrays, axes, **options: (fence(arrays[0], **options), axes[0])
 mlir.register_lowering(_fence, mlir.lower_fun(_barrier, multiple_results=False))
-mlir.register_lowering(_fence, mlir.lower_fun(_idle_loop, multiple_results=False), platform="cpu")
+mlir.register_lowering(_fence, mlir.lower_fun(_idle, multiple_results=False), platform="cpu")

@@ -64,7 +64,7 @@ def lane_values(mdp: MDP, objective: Loss, mu: Lanes) -> ByLane:
 def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[[], Lanes]]:
     """Each lane's objective, and a call that gives its gradient, which is zero at forbidden actions."""
     values, transpose = jax.vjp(lambda mu: lane_values(mdp, objective, mu), mu)
-    return values, lambda: fence(only_allowed(mdp, transpose(jnp.ones_like(values))[0]))
+    return values, lambda: fence(only_allowed(mdp, transpose(jnp.ones_like(values))[0]), stored=True)
 
 
 def lane_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Lanes]:

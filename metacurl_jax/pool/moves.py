@@ -10,11 +10,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from metacurl_jax.core.routes import Routes, Sources
-from metacurl_jax.pool.backend import UNROLL, VECTOR
+from metacurl_jax.pool.backend import UNROLL, VECTOR, WINDOW
 from metacurl_jax.pool.fence import fence
 
 # From this size on, a few gathers for each target beat one scatter.
 _WIDE_LANES, _WIDE_ENTRIES = 32, 2048
+# Up to this many entries, a sum is short enough for one scalar loop.
+_FEW_ENTRIES = 2048
 
 
 class Move(NamedTuple):
@@ -29,6 +31,15 @@ def fold(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array],
     return fence(functools.reduce(combine, list(array)) if len(array) <= UNROLL else reduce(array, axis=0))
 
 
+def summed(array: Array, axis: int = 0) -> Array:
+    """`array.sum(axis)`. A small array is first folded to a short axis, so that the sum takes one kernel."""
+    if array.size > _FEW_ENTRIES or not WINDOW < array.shape[axis] <= UNROLL * WINDOW:
+        return array.sum(axis)
+    *pieces, last = jnp.split(array, list(range(WINDOW, array.shape[axis], WINDOW)), axis)
+    last = jnp.pad(last, [(0, whole - part) for whole, part in zip(pieces[0].shape, last.shape, strict=True)])
+    return sum(pieces, last).sum(axis)
+
+
 total = functools.partial(fold, operator.add, jnp.sum)
 # A select, because `jnp.minimum` spends extra instructions on NaN.
 least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
@@ -36,7 +47,7 @@ least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 def as_rows(tables: Float[Array, "H ..."]) -> Float[Array, "H size"]:
     """Each table as one row in memory. XLA does not vectorise a loop over a broadcast that is flattened inside it."""
-    return fence(tables.reshape(len(tables), -1))
+    return fence(tables).reshape(len(tables), -1)
 
 
 def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, " X*L"]:
@@ -57,7 +68,8 @@ def _into_junctions(
 ) -> tuple[Float[Array, "J L"], Float[Array, "X L"]]:
     """The mass at each junction, and that which has gone straight to its next state."""
     junctions, lanes = routes.successors.shape[1], by_row.shape[1]
-    nothing = jnp.zeros((states, lanes), by_row.dtype)
+    # Zeros that wait for the last law to be read can take its place in memory. Constant ones need two more copies.
+    nothing = 0 * lax.stop_gradient(by_row[:states])
     if routes.entry is None:
         return by_row, nothing
     if _is_wide(states, lanes) and routes.into_junctions is not None:
@@ -93,7 +105,7 @@ def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "
     It is not fenced. In this shape a gather is vectorised together with its consumer, and alone it is not.
     """
     routes, probabilities = move
-    by_state = fence(value).reshape(states, -1)
+    by_state = fence(value, stored=True).reshape(states, -1)
     if routes is None:
         return jnp.matmul(probabilities[..., 0].T, by_state, precision="highest")
     if routes.entry is None:

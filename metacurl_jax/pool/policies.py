@@ -144,6 +144,8 @@ def mix_pools(mdp: MDP, pools: Sequence[Pool], weights: ByExpert, floor: float) 
 
     def block(laws: LaneLaws, policies: Lanes, weights: ByLane) -> Array:
         lanes = len(weights)
+        if lanes == 1:
+            return weights[0] * (laws + floor)[:, None] * policies
         if not backend.is_cpu() or lanes > backend.VECTOR:
             return mix_lanes(fence(fence(laws + floor)[:, None] * policies), weights)
         # Spelled out, the sum needs no table of the occupancies.
@@ -165,5 +167,4 @@ def _laws_of(pool: Pool) -> Packed:
 
 
 def _mixture(mdp: MDP, mass: Lanes) -> Mixture:
-    stored = Table(mass).materialised()
-    return Mixture(single.policy_of(mdp, stored), single.laws_of(stored))
+    return Mixture(*single.policy_and_laws(mdp, Table(mass)))

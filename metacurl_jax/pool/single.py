@@ -23,8 +23,14 @@ def where_allowed(mdp: MDP, table: Table) -> Table:
 
 def policy_of(mdp: MDP, mass: Table) -> Table:
     """The policy in proportion to `mass`, and uniform over the allowed actions of a state that has none."""
-    mass = mass.materialised()
-    return entrywise(share_of, mass, mass.by_state(), Table(uniform(mdp).lane.astype(mass.dtype)))
+    return policy_and_laws(mdp, mass)[0]
+
+
+def policy_and_laws(mdp: MDP, mu: Table) -> tuple[Table, StateLaws]:
+    """`policy_of` and `laws_of`, from one sum over the actions."""
+    mu = mu.materialised()
+    laws = mu.by_state()
+    return entrywise(share_of, mu, laws, Table(uniform(mdp).lane.astype(mu.dtype))), laws.lane[:, 0]
 
 
 def restricted(mdp: MDP, policy: Table) -> Table:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.pool.shortcut import shortcut
@@ -34,12 +34,13 @@ def rewrite_steps(body: Callable[..., Any], carry: Any, target: Array, tables: t
 
     def step(state: tuple[Any, Array], n: Array, *rows: Any) -> tuple[Any, None]:
         carry, target = state
-        row = lax.dynamic_index_in_dim(target, n, keepdims=False, allow_negative_indices=False)
+        row = lax.dynamic_index_in_dim(target, n[0], keepdims=False, allow_negative_indices=False)
         carry, row = body(carry, row, *rows)
-        return (carry, lax.dynamic_update_index_in_dim(target, row, n, 0, allow_negative_indices=False)), None
+        return (carry, lax.dynamic_update_index_in_dim(target, row, n[0], 0, allow_negative_indices=False)), None
 
     def in_place(carry: Any, target: Array, tables: Any) -> Array:
-        return scan_steps(step, (carry, target), (jnp.arange(horizon), *tables), horizon, reverse=True)[0][1]
+        steps = np.arange(horizon)[:, None]  # A column stays a constant. For a flat range XLA compiles a kernel.
+        return scan_steps(step, (carry, target), (steps, *tables), horizon, reverse=True)[0][1]
 
     return shortcut(in_place, functools.partial(stack_steps, body))(carry, target, tables)
 

@@ -60,7 +60,7 @@ class Table(CustomLayout):
 
     def materialised(self) -> "Table":
         """The same, computed once."""
-        return Table(fence(self.lane))
+        return Table(fence(self.lane, stored=True))
 
     def by_step(self) -> "Table":
         """The sum over states and actions, at each of them."""

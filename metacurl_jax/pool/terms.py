@@ -16,6 +16,7 @@ from metacurl_jax.core.shapes import Occupancy
 from metacurl_jax.pool import backend
 from metacurl_jax.pool.fence import fence, summand
 from metacurl_jax.pool.lanes import ByLane, SideBySide, flip
+from metacurl_jax.pool.moves import summed
 from metacurl_jax.pool.shortcut import with_tangent_of
 from metacurl_jax.pool.table import Table
 
@@ -84,7 +85,7 @@ def _row_by_row(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) ->
 
 def _by_sums(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) -> Float[Array, "N M L"]:
     """Slow, but its transpose is one pass that leaves the lanes where they are."""
-    columns = fence(columns)
+    columns = fence(columns, stored=True)
     return jnp.stack([fence((row[..., None] * columns).sum(1)) for row in rows.swapaxes(0, 1)], axis=1)
 
 
@@ -104,7 +105,7 @@ def total(terms: Float[Array, "... L"], by_step: Float[Array, " N+1"] | None = N
     terms = summand(terms)
     # The leading axes go first, while the rows are long; this also keeps the rounding of float32 small.
     rows = terms.reshape(-1, terms.shape[-2] * terms.shape[-1])
-    added = _sum_by_product(rows) if backend.is_cpu() and rows.size >= _MANY_TERMS else rows.sum(0)
+    added = _sum_by_product(rows) if backend.is_cpu() and rows.size >= _MANY_TERMS else summed(rows)
     return added.reshape(terms.shape[-2:]).sum(0)
 
 

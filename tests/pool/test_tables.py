@@ -1,10 +1,13 @@
 """The sums that are written for speed, against plain NumPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from metacurl_jax.pool import Table, sum_of, terms
+from bench.kernels import count_kernels
+from metacurl_jax.pool import Table, sum_of, summed, terms
+from metacurl_jax.pool.fence import fence
 
 
 @pytest.mark.parametrize("actions", [1, 3, 20])
@@ -19,6 +22,37 @@ def test_sums_over_tables_and_their_derivatives(actions):
     np.testing.assert_allclose(jax.jit(jax.grad(added))(first), second, rtol=1e-5)
     shares = jax.jit(lambda mass: Table.of(mass).normalised().array())(first)
     np.testing.assert_allclose(shares, first / first.sum(-1, keepdims=True), rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1, 32, 33, 64, 100, 500])
+def test_the_sum_over_a_long_axis(length):
+    entries = np.random.default_rng(0).random((2, length, 2), np.float32)
+    np.testing.assert_allclose(jax.jit(lambda entries: summed(entries, 1))(entries), entries.sum(1), rtol=1e-5)
+
+
+def test_a_fence_parts_two_kernels():
+    kernels = count_kernels(lambda x: jnp.cos(fence(jnp.sin(x) + 1)) + 1, np.ones(999))
+    assert kernels in (2, 3)  # A third may convert its flag.
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_an_array_is_not_overwritten_while_it_is_read_through_its_fence(stored):
+    def program(x, xp, held):
+        rows = xp.exp(x)
+        again = held(rows)
+        return xp.sin(held(rows - (again[:, 0] + again[:, 3])[:, None]))[:5]
+
+    x = np.random.default_rng(0).random((6, 8, 9), np.float32)
+    found = jax.jit(lambda x: program(x, jnp, lambda array: fence(array, stored=stored)))(x)
+    np.testing.assert_allclose(found, program(x, np, np.asarray), atol=1e-5)
+
+
+def test_kernels_are_counted_outside_fusions_and_inside_branches():
+    def program(x):
+        return jax.lax.cond(x[0] > 0, lambda x: jnp.sin(x) + 1, lambda x: jnp.cos(x) + 1, x)
+
+    assert count_kernels(lambda x: jnp.sin(x) + 1, np.ones(9)) == 1
+    assert count_kernels(program, np.ones(9)) >= 3
 
 
 @pytest.mark.parametrize("states", [10, 3000])

@@ -151,7 +151,7 @@ def _scatter(equation: JaxprEqn, operands: list[Value], size: int) -> list[Array
 
 def _terms(array: Array, axes: Sequence[int]) -> Iterator[Array]:
     """The slices that a sum over `axes` adds, with the last of those axes running fastest."""
-    array = fence(array) if math.prod(array.shape[axis] for axis in axes) > 1 else array
+    array = fence(array, stored=True) if math.prod(array.shape[axis] for axis in axes) > 1 else array
     for place in itertools.product(*(range(array.shape[axis]) for axis in axes)):
         at = dict(zip(axes, place, strict=True))
         yield array[tuple(at.get(axis, slice(None)) for axis in range(array.ndim))]
