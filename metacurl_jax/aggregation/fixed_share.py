@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.aggregation.sleeping import reweight, weights
+from metacurl_jax.aggregation.sleeping import weights
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import ByExpert, ExpertMask, Scalar
 
 ByRule = Float[Array, "R K"]
+
+# Added to each weight, so that its logarithm stays finite with a share of 0.
+_LEAST_WEIGHT = 1e-30
 
 
 class FixedShareState(NamedTuple):
@@ -105,36 +108,40 @@ class FixedShare(Module):
         steps = self.max_step * jnp.tanh(seen * (rates / spread)[:, None] / self.max_step)
         share = self.share / (count + self.share_delay)
         if specialist is None or len(awake) == 1:
-            inner = _share(reweight(state.inner, steps, 1, awake), share)
+            inner = _share(weights(state.inner - _relative(state.inner, steps, awake, awake)), share, len(awake))
         else:
             trust = jnp.minimum(2 * self.weights(state, awake)[specialist], 1)
-            shift = len(awake) - 1 - specialist
-            last = (jnp.roll(array, shift, -1) if shift else array for array in (state.inner, steps, awake))
-            inner = _update_with_specialist(*last, trust=trust, share=share)
-            inner = jnp.roll(inner, -shift, -1) if shift else inner
+            inner = _with_specialist(state.inner, steps, awake, specialist, trust, share)
 
         by_rule, rule_weights = regrets.of_mixtures(weights(state.inner, awake)), weights(state.outer)
         by_rule = jnp.clip(by_rule - jnp.sum(rule_weights * by_rule), -largest, largest)
         variance = state.variance * (1 - 1 / self.memory) + jnp.sum(rule_weights * by_rule**2)
-        outer = reweight(state.outer, jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)), 1)
-        return FixedShareState(inner, _share(outer, self.outer_share / (count + self.share_delay)), spread, variance)
+        outer = weights(state.outer - jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)))
+        outer = _share(outer, self.outer_share / (count + self.share_delay), len(outer))
+        return FixedShareState(jnp.log(inner + _LEAST_WEIGHT), jnp.log(outer + _LEAST_WEIGHT), spread, variance)
 
 
-def _update_with_specialist(
-    log_weights: ByRule, steps: ByRule, awake: ExpertMask, *, trust: Scalar, share: Scalar
+def _with_specialist(
+    log_weights: ByRule, steps: ByRule, awake: ExpertMask, specialist: int, trust: Scalar, share: Scalar
 ) -> ByRule:
-    """The specialist is the last expert. It is weighed against the rest as a whole, and those among themselves.
+    """The new weights. The specialist is weighed against the rest as a whole, and those among themselves.
 
     In one joint update, its lead would push all the others down to the even share, and erase their ranking.
     """
-    rest, whole = log_weights[:, :-1], jax.nn.logsumexp(log_weights[:, :-1], 1)
-    mean = (weights(rest, awake[:-1]) * steps[:, :-1]).sum(1)
-    pair, own = jnp.stack([whole, log_weights[:, -1]], 1), jnp.stack([mean, steps[:, -1]], 1)
-    pair = _share(reweight(pair, own, 1, jnp.append(True, awake[-1])), share)
-    rest = _share(reweight(rest, (1 - trust) * steps[:, :-1], 1, awake[:-1]), share)
-    return jnp.concatenate([pair[:, :1] + rest, pair[:, 1:]], 1)
+    others = np.arange(len(awake)) != specialist
+    steps = _relative(log_weights, steps, awake, awake & others)
+    whole = jnp.where(others, jnp.exp(log_weights), 0).sum(1, keepdims=True)
+    log_odds = (log_weights - steps)[:, specialist, None] - jnp.log(whole)
+    side = _share(jax.nn.sigmoid(jnp.where(others, -log_odds, log_odds)), share, 2)
+    rest = _share(weights(log_weights - (1 - trust) * steps, others), share, len(awake) - 1)
+    return side * jnp.where(others, rest, 1)
 
 
-def _share(log_weights: Array, share: Array) -> Array:
-    """(1 - share) · weights + share / K, in logs."""
-    return jnp.logaddexp(jnp.log1p(-share) + log_weights, jnp.log(share / log_weights.shape[-1]))
+def _relative(log_weights: ByRule, steps: ByRule, awake: ExpertMask, among: ExpertMask) -> ByRule:
+    """The steps, less their weighted mean `among` some experts. One that sleeps is charged that mean, and so gets 0."""
+    mean = jnp.sum(weights(log_weights, among) * jnp.where(among, steps, 0), axis=1, keepdims=True)
+    return jnp.where(awake, steps - mean, 0)
+
+
+def _share(probabilities: Array, share: Scalar, count: int) -> Array:
+    return (1 - share) * probabilities + share / count

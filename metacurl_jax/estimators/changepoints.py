@@ -15,6 +15,7 @@ from metacurl_jax.core.shapes import Count, Counts, Scalar
 from metacurl_jax.core.trees import select
 from metacurl_jax.estimators.base import AbstractEstimator, Uncertainty
 from metacurl_jax.estimators.shrinkage import ByWay, Histories, Shrinkage
+from metacurl_jax.pool import summed
 
 
 class ChangePointState(NamedTuple):
@@ -80,16 +81,17 @@ class ChangePoints(AbstractEstimator):
         inflow = jnp.where(is_segment, jax.nn.logsumexp(state.log_weights, 1), -jnp.log(dtype.type(len(self.memories))))
         prior = jnp.logaddexp(state.log_weights, (log_hazard + inflow)[:, None] + inherited)
         joint = prior + self.shrinkage.log_likelihoods(state.counts, counts)
-        posterior = jax.nn.log_softmax(joint, (0, 1))
+        by_history = jax.nn.logsumexp(joint, 1)
+        total = jax.nn.logsumexp(by_history)
 
         # The new segment gets the odds of a change just before this episode.
-        odds = jnp.logaddexp(self.shrinkage.log_evidence(counts) - jax.nn.logsumexp(joint), self.min_log_odds)
-        starting = jnp.arange(len(is_segment)) == jnp.argmin(jax.nn.logsumexp(posterior, 1)[: self.segments])
-        posterior = jnp.where(starting[:, None], log_hazard + odds[None] + inherited, posterior)
+        odds = jnp.logaddexp(self.shrinkage.log_evidence(counts) - total, self.min_log_odds)
+        starting = jnp.arange(len(is_segment)) == jnp.argmin(by_history[: self.segments])
+        posterior = jnp.where(starting[:, None], log_hazard + odds[None] + inherited, joint - total)
         retention = [1 - 1 / memory for memory in (self.segment_memory,) * self.segments + tuple(self.memories)]
         kept = jnp.where(starting, 0, jnp.asarray(retention, dtype))[:, None, None] * state.counts
         new = ChangePointState(kept + counts[None], jax.nn.log_softmax(posterior, (0, 1)), state.episode + 1)
-        return select(counts.sum() > 0, new, state)
+        return select(summed(counts).sum() > 0, new, state)
 
     def estimate(self, mdp: MDP | None, state: ChangePointState) -> Float[Array, "N E"]:
         law = self.shrinkage.laws(state.counts, jnp.exp(state.log_weights)).sum(0)

@@ -1,5 +1,6 @@
 """Shrinkage of each step's counts towards those of the other steps. H counts histories, and C ways to shrink."""
 
+import functools
 from typing import TypeAlias
 
 import equinox as eqx
@@ -13,14 +14,15 @@ from metacurl_jax.core.dirichlet import log_rising
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Counts
 from metacurl_jax.estimators.base import Uncertainty
-from metacurl_jax.foresight.basics import product
-from metacurl_jax.pool import as_rows
+from metacurl_jax.pool import as_rows, summed
 
 Histories: TypeAlias = Float[Array, "H N E"]
 ByWay: TypeAlias = Float[Array, "H C"]
 
 # Jeffreys' prior for a law of which nothing is known is the Dirichlet with this parameter.
 _JEFFREYS = 0.5
+
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Shrinkage(Module):
@@ -56,43 +58,43 @@ class Shrinkage(Module):
     @property
     def size(self) -> int:
         """C, the number of ways."""
-        return sum(map(len, self._concentrations))
+        return len(self._ways[0])
 
     @property
-    def _concentrations(self) -> list[tuple[float, ...]]:
-        return [own for own in (self.plain, self.tilted, self.near, self.around) if own]
+    def _ways(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each way's concentration, and the index of its target in `_targets`."""
+        groups = [own for own in (self.plain, self.tilted, self.near, self.around) if own]
+        return np.concatenate(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
 
     def log_likelihoods(self, history: Histories, counts: Counts) -> ByWay:
         """The log-likelihood of an episode's `counts`, under each history and each way."""
-        parts = []
-        for concentrations, target in zip(self._concentrations, self._targets(history), strict=True):
-            inverse = 1 / np.array(concentrations, counts.dtype)[None, :, None]
-            top = jnp.log(history.reshape(len(history), 1, -1) * inverse + as_rows(target)[:, None])
-            bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
-            parts.append(product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1))
-        return jnp.concatenate(parts, axis=1)
+        (concentrations, index), rows = self._ways, (len(history), -1, counts.size)
+        inverse = (1 / concentrations).astype(counts.dtype)[None, :, None]
+        targets = as_rows(jnp.stack(self._targets(history), 1)).reshape(rows)
+        top = jnp.log(history.reshape(rows) * inverse + targets[:, index])
+        bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
+        return _product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1)
 
     def log_evidence(self, counts: Counts) -> Float[Array, " C"]:
         """The marginal log-likelihood of `counts` under a law never seen before, for each way.
 
         The mean over steps has Jeffreys' prior, and each step a Dirichlet prior around the observed mean.
         """
-        totals, pooled = counts.sum(0), _pooled(counts[None])[0, 0]
-        concentrations = np.array(self.plain, counts.dtype)[:, None]
-        of_the_mean = log_rising(_JEFFREYS, totals).sum() - log_rising(_JEFFREYS * len(totals), totals.sum())
-        by_entry = log_rising(concentrations * jnp.tile(pooled, (1, len(counts))), counts.reshape(1, -1))
-        of_the_steps = by_entry.sum(-1) - log_rising(concentrations, counts.sum(1)[None]).sum(-1)
-        plain = of_the_mean + of_the_steps - jnp.sum(totals * jnp.log(pooled))
+        totals = summed(counts)[None]
+        pooled, concentrations = _pooled(totals), np.array(self.plain, counts.dtype)[:, None]
+        of_the_mean = _log_marginal(jnp.full_like(totals, _JEFFREYS), totals) - jnp.sum(totals * jnp.log(pooled))
+        plain = of_the_mean + _log_marginal(concentrations * pooled, counts)
         # One episode cannot tell the other targets from the plain one. They get its evidence at a high, finite κ.
         return jnp.append(plain, jnp.full(self.size - len(self.plain), plain[-2]))
 
     def laws(self, history: Histories, weights: ByWay) -> Histories:
         """Each history's sum of the laws of the ways, times their `weights`."""
-        concentrations = np.concatenate(self._concentrations).astype(history.dtype)[None, :, None]
-        shares = weights[..., None] / (history.sum(-1)[:, None] + concentrations)
-        parts = jnp.split(shares * concentrations, np.cumsum(list(map(len, self._concentrations)))[:-1], axis=1)
-        targets = zip(parts, self._targets(history), strict=True)
-        return sum((part.sum(1)[..., None] * target for part, target in targets), shares.sum(1)[..., None] * history)
+        (concentrations, index), targets = self._ways, self._targets(history)
+        kappas = concentrations.astype(history.dtype)[None, :, None]
+        shares = weights[..., None] / (history.sum(-1)[:, None] + kappas)
+        parts = jnp.split(shares * kappas, np.flatnonzero(np.diff(index)) + 1, axis=1)
+        pairs = zip(parts, targets, strict=True)
+        return sum((part.sum(1)[..., None] * target for part, target in pairs), shares.sum(1)[..., None] * history)
 
     def uncertainty(self, history: Histories, log_weights: ByWay) -> Uncertainty:
         """The errors of each history's law. Only the plain target adds evidence: the others follow the step's."""
@@ -103,8 +105,8 @@ class Shrinkage(Module):
         return Uncertainty((weights / jnp.sqrt(counts)).sum(1), shared.sum(1).mean(1, keepdims=True))
 
     def _targets(self, history: Histories) -> list[Histories]:
-        """One for each of `_concentrations`."""
-        pooled = _pooled(history)
+        """Those that have concentrations."""
+        pooled = _pooled(summed(history, 1))[:, None]
         targets = [jnp.broadcast_to(pooled, history.shape)] + [self._tilted(history, pooled)] * bool(self.tilted)
         for wanted, counts in zip((self.near, self.around), smoothed(history), strict=True):
             if wanted:
@@ -115,21 +117,18 @@ class Shrinkage(Module):
     def _tilted(self, history: Histories, pooled: Float[Array, "H 1 E"]) -> Histories:
         rarity = self.rare**2 / (self.rare**2 + pooled**2)  # Near 1 well below `rare`, and near 0 well above.
         kinds = rarity, 1 - rarity
-        overall = [jnp.sum(pooled * kind, axis=-1, keepdims=True) for kind in kinds]
-        seen = [jnp.sum(history * kind, axis=-1, keepdims=True) for kind in kinds]
-        strength = self.rate_prior / (overall[0] * overall[1])
-        rare, common = (
-            (pooled * kind / rate) * ((count + strength * rate) / (seen[0] + seen[1] + strength))
-            for kind, rate, count in zip(kinds, overall, seen, strict=True)
-        )
-        return rare + common
+        overall, seen = ([(own * kind).sum(-1, keepdims=True) for kind in kinds] for own in (pooled, history))
+        # A kind's rate at a step over its overall rate is (seen / overall + s) / (Σ seen + s), for a prior of strength
+        # s = rate_prior / Π overall. Both are multiplied by that product here.
+        whole = (seen[0] + seen[1]) * overall[0] * overall[1] + self.rate_prior
+        rare, common = ((seen[kind] * overall[1 - kind] + self.rate_prior) / whole for kind in range(2))
+        return pooled * (kinds[0] * rare + kinds[1] * common)
 
 
 def predictive_gain(history: Histories, counts: Counts) -> Float[Array, " H"]:
     """What log-likelihoods gain, if anything, when the mean over steps has Jeffreys' posterior and is not fixed."""
-    seen, totals = history.sum(1) + _JEFFREYS, counts.sum(0)
-    predictive = log_rising(seen, totals[None]).sum(1) - log_rising(seen.sum(1), totals.sum())
-    return jnp.maximum(predictive - (totals[None] * jnp.log(_pooled(history)[:, 0])).sum(1), 0)
+    seen, totals = summed(history, 1), summed(counts)[None]
+    return jnp.maximum(_log_marginal(seen + _JEFFREYS, totals) - (totals * jnp.log(_pooled(seen))).sum(1), 0)
 
 
 def smoothed(counts: Histories) -> tuple[Histories, Histories]:
@@ -138,12 +137,20 @@ def smoothed(counts: Histories) -> tuple[Histories, Histories]:
     return near, _with_neighbours(near, 2)
 
 
+def _log_marginal(priors: Float[Array, "H E"], counts: Counts) -> Float[Array, " H"]:
+    """The log-probability of sequences with these counts, if each step's law is drawn from Dirichlet(prior)."""
+    signs = np.append(np.ones(counts.shape[1]), -1).astype(counts.dtype)
+    priors, counts = (jnp.hstack([own, own.sum(1, keepdims=True)]) for own in (priors, counts))
+    terms = log_rising(as_rows(jnp.tile(priors, (1, len(counts)))), counts.reshape(1, -1))
+    return _product(terms, jnp.tile(signs, len(counts)))
+
+
 def _with_neighbours(counts: Histories, distance: int) -> Histories:
     padded = jnp.pad(counts, ((0, 0), (distance, distance), (0, 0)))
     return counts + (padded[:, : -2 * distance] + padded[:, 2 * distance :]) / 2
 
 
-def _pooled(history: Histories) -> Float[Array, "H 1 E"]:
-    """The mean over steps, with one observation's worth of the uniform law."""
-    totals = history.sum(1, keepdims=True) + 1 / history.shape[-1]
+def _pooled(totals: Float[Array, "H E"]) -> Float[Array, "H E"]:
+    """The frequencies in counts summed over the steps, with one observation's worth of the uniform law."""
+    totals = totals + 1 / totals.shape[-1]
     return totals / totals.sum(-1, keepdims=True)

@@ -45,12 +45,13 @@ class Hedging(Module):
                 kernel = kernel_of(mdp, law)
                 point = problem._replace(kernel=kernel).at(policy)
                 mass = chance * point.mu.by_state()
-                return sums[0] + mass * single.advantages(mdp, kernel, policy, point.cost), sums[1] + mass
+                advantages = single.advantages(mdp, kernel, policy, point.cost)
+                return sums[0] + mass * advantages, sums[1] + mass / self.max_weight
 
             return only_if(chance > 0, add, sums), None
 
         def target(zeros: Table) -> Table:
-            (advantages, elsewhere), _ = lax.scan(add_law, (zeros, zeros.by_state()), (others.laws, chances))
-            return advantages / (mu.by_state() + elsewhere / self.max_weight + _UNVISITED)
+            (advantages, mass), _ = lax.scan(add_law, (zeros, mu.by_state()), (others.laws, chances))
+            return advantages / (mass + _UNVISITED)
 
         return cost + self.relaxation * (only_if(chances.sum() > 0, target, zeros) - cost)

@@ -92,12 +92,14 @@ class Planner(Module):
         start = problem.at(plan.policy) if mu is None else problem.at_occupancy(plan.policy, mu)
         offset, (scale, _, advantages) = mean_costs(start), cost_scale(problem, start)
         stale = single.where_allowed(problem.mdp, advantages).min() < -self.stale_advantage * scale
-        start = start._replace(cost=start.cost - offset)
+        value, start = start.value, _shifted(start, -offset)
         flat, magnitudes = ~actions_matter(scale), entrywise(jnp.sqrt, start.cost**2 + (_ABS_SMOOTHING * scale) ** 2)
         size = jnp.where(flat, 1, scale + (start.mu * magnitudes).sum())
-        lowest, highest = self.min_rate / size, self.max_rate / size
         plain = problem._replace(extra_cost=None)
         shift = -offset if problem.extra_cost is None else problem.extra_cost - offset
+
+        def bounded(rate: Scalar) -> Scalar:
+            return jnp.clip(rate * size, self.min_rate, self.max_rate) / size
 
         def step(old: _Iterate, overshoot: Scalar) -> tuple[_Iterate, None]:
             point, rate = old.point, old.rate
@@ -110,11 +112,10 @@ class Planner(Module):
             best = jnp.exp2(jnp.round(jnp.log2((slope + damping) / (jnp.maximum(curvature, 0) + damping))))
             share = jnp.minimum(best, 1)
             change = jnp.clip(overshoot * best, 1 / self.max_rate_change, self.max_rate_change)
-            trial = trial._replace(cost=trial.cost + shift, value=point.value)  # No step reads a value.
-            point = interpolate(point, trial, share)  # Its gradient is exact for a quadratic.
+            point = interpolate(point, _shifted(trial, shift), share)  # Its gradient is exact for a quadratic.
             gain, momentum = share * slope / scale, self.momentum * jnp.minimum(self.overshoot * best, 1)
             extra = sum((jnp.where(gain > least, more, 0) for least, more in self.extra_smoothing), zero)
-            return _Iterate(point, jnp.clip(rate * change, lowest, highest), direction, momentum, extra), None
+            return _Iterate(point, bounded(rate * change), direction, momentum, extra), None
 
         def one_round(old: _Progress) -> _Progress:
             overshoots = [self.overshoot if index < self.overshoot_steps else 1 for index in range(self.steps)]
@@ -123,15 +124,20 @@ class Planner(Module):
             going = (gain > self.steps * self.tolerance * scale) | (stale & (old.gain + gain < self.stale_gain * scale))
             return _Progress(iterate, old.gain + gain, old.rounds + 1, going)
 
-        rate, zero = jnp.where(plan.rate > 0, jnp.clip(plan.rate, lowest, highest), 1 / size), jnp.zeros_like(size)
+        rate, zero = jnp.where(plan.rate > 0, bounded(plan.rate), 1 / size), jnp.zeros_like(size)
         ((point, rate, *_), gain, taken, _), _ = lax.scan(
             lambda old, _: (one_round(old) if self.rounds == 1 else only_if(old.going, one_round, old), None),
             _Progress(_Iterate(start, rate, start.cost, zero, zero), zero, zero, jnp.ones((), bool)),
             length=self.rounds,
         )
-        is_finite = finite(start.value, single.value(problem.mdp, problem.objective, point.mu), size, point.policy)
+        is_finite = finite(value, single.value(problem.mdp, problem.objective, point.mu), size, point.policy)
         plan = Plan(point.policy, jnp.where(flat, plan.rate, rate))
         return PlanResult(plan, single.laws_of(point.mu), gain, taken, is_finite)
+
+
+def _shifted(point: Point, shift: Table) -> Point:
+    """With `shift` added to the cost, and with no value, since no step reads one."""
+    return point._replace(cost=point.cost + shift, value=None)  # type: ignore[arg-type]
 
 
 class _Iterate(NamedTuple):
