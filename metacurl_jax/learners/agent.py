@@ -79,14 +79,14 @@ class Agent(Module):
         upcoming, valid = self._upcoming(given)
         is_ours = (old.mdp_checksum == self.mdp_checksum) | (old.mdp_checksum == 0)
         sound = is_ours & (old.episode >= 0)
-        old = dataclasses.replace(old, episode=jnp.maximum(old.episode, 0))
+        old, fault = dataclasses.replace(old, episode=jnp.maximum(old.episode, 0)), ~(sound & valid)
         if self.algorithm.keeps_time:
-            new, info, (missed, fault) = self._go_on(old, arrival, upcoming, sound)
+            new, info, (missed, failed) = self._go_on(old, arrival, upcoming, sound)
+            fault |= failed
             new = dataclasses.replace(new, mdp_checksum=jnp.where(is_ours, self.mdp_checksum, old.mdp_checksum))
         else:
-            (new, info), missed = constant_if_bad(lambda: self._try(old, arrival, upcoming, sound & valid))
-            new, fault = self.before(select(missed, old, new), upcoming.mdp.initial, upcoming.context), ~sound
-        fault |= ~(sound & valid)
+            (new, info), missed = constant_if_bad(lambda: self._try(old, arrival, upcoming, ~fault))
+            new = self.before(select(missed, old, new), upcoming.mdp.initial, upcoming.context)
         return new, info._replace(skipped=missed | fault), Skips(missed, fault)
 
     def before(self, state: State, start: Start | None, context: Context) -> State:
