@@ -50,8 +50,8 @@ def test_chunks_equal_a_loop(looped, capsys):
 
 @pytest.mark.slow
 def test_the_episode_is_traced_once(monkeypatch):
-    spy = mock.Mock(wraps=driver.at_episode)  # The loop calls it once for each episode that it traces.
-    monkeypatch.setattr(driver, "at_episode", spy)
+    spy = mock.Mock(wraps=driver.can_learn)  # The loop calls it once for each episode that it traces.
+    monkeypatch.setattr(driver, "can_learn", spy)
     assert many(record=lambda state: state.episode).records.tolist() == [list(range(6))] * 5
     assert spy.call_count == 1
 
