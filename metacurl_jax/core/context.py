@@ -47,6 +47,6 @@ class Tick(NamedTuple):
       known: whether that feedback has come, and can be used.
     """
 
-    past: Context
-    coming: Context
-    known: Flag
+    past: Context = Context()
+    coming: Context = Context()
+    known: Flag | bool = True

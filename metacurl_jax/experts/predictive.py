@@ -1,11 +1,11 @@
 """The expert that predicts the next objective itself, and plans on that."""
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from metacurl_jax.core.arithmetic import faded
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag
@@ -14,9 +14,7 @@ from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.experts.hedging import Hedging
 from metacurl_jax.experts.planners import PlanState, replan
-from metacurl_jax.foresight.basics import faded, labels_of
-from metacurl_jax.foresight.periods import LONGEST
-from metacurl_jax.foresight.series import MEANS, Series
+from metacurl_jax.forecasting.forecaster import Forecaster, ForecasterState
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.planning import Plan, Planner
@@ -37,7 +35,7 @@ class PredictionState(NamedTuple):
     planner: PlanState
     reference: Table
     gradient: Table
-    series: Series
+    series: ForecasterState
     hedge: Table
 
 
@@ -52,23 +50,24 @@ class PlanOnPrediction(ExpertGroup):
       prior: its first weight.
       planner: it takes few rounds, since after a jump it mostly starts from the plan that `Recall` has made.
       hedging: guards the plan against a switch of the noise.
+      forecaster: of the gradients.
       reference_memory: the reference is the mean of the occupancies played, over this many episodes.
     """
 
     prior: float = 0.49
     planner: Planner = eqx.field(default_factory=lambda: Planner(rounds=4))
     hedging: Hedging = eqx.field(default_factory=Hedging)
+    forecaster: Forecaster = eqx.field(default_factory=Forecaster)
     reference_memory: float = 100.0
 
     def footprint(self, schema: Schema) -> int:
-        return 4 + MEANS + schema.labels + LONGEST
+        return 4 + self.forecaster.footprint(schema, steps=2)
 
     def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> PredictionState:
         plan = PlanState.uniform(mdp, kernel)
         zeros = 0 * plan.plan.policy
-        return PredictionState(
-            plan, zeros, zeros, Series.blank(math.prod(mdp.shape), schema.labels, zeros.dtype), zeros
-        )
+        series = self.forecaster.init((mdp.horizon, mdp.num_states * mdp.num_actions), schema, zeros.dtype)
+        return PredictionState(plan, zeros, zeros, series, zeros)
 
     def advise(self, state: PredictionState) -> Advice:
         return state.planner.advice()
@@ -94,7 +93,7 @@ class PlanOnPrediction(ExpertGroup):
         The penalty of constraints is left out. It reacts to the plans, so a forecast of it would feed on itself.
         """
         played, begun = feedback.played, state.reference.sum() > 0
-        mdp, count = played.mdp, (state.series.episodes() + 1).astype(state.reference.dtype)
+        mdp, count = played.mdp, state.series.count + 1
 
         # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
         before = select(begun, state.reference, played.occupancy)
@@ -106,14 +105,14 @@ class PlanOnPrediction(ExpertGroup):
         gradient = single.value_and_gradient(mdp, objective, reference)[1]
 
         # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
-        usable = (feedback.scale.clipping >= 1) & finite(gradient) & (finite(change) | ~begun)
-        step = jnp.where(usable & begun, change.array().ravel(), 0)
-        series, coming = state.series.after(
-            step, labels_of(feedback.tick), feedback.scale.resolution(jnp.zeros_like(step[0]))
-        )
+        usable = feedback.tick.known & (feedback.scale.clipping >= 1) & finite(gradient) & (finite(change) | ~begun)
+        step = jnp.where(usable & begun, change.array().reshape(mdp.horizon, -1), 0)
+        level, resolution = state.series.means[0, :, : step.shape[1]] + step, feedback.scale.negligible
+        tick = feedback.tick._replace(known=usable)
+        series, coming = self.forecaster.update(state.series, level, tick, resolution=resolution)
         reference, gradient = select(usable, (reference, gradient), (state.reference, state.gradient))
         state = state._replace(reference=reference, gradient=gradient, series=series)
-        return state, Table.of(coming.reshape(mdp.shape)), usable
+        return state, Table.of(jnp.where(usable, coming - level, 0).reshape(mdp.shape)), usable
 
 
 def _better_start(policy: Table, mu: Table, other: WarmStart, problem: Problem) -> tuple[Table, Table]:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core.arithmetic import ratio
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.skipping import constant_if_bad, only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
-from metacurl_jax.foresight.basics import labels_of
-from metacurl_jax.foresight.calendar import Calendar
+from metacurl_jax.forecasting.regimes import RegimeForecaster, RegimeSequence
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import Problem
@@ -28,17 +28,15 @@ class RecallState(NamedTuple):
 
     Attributes:
       rates, losses: each plan's step size and loss, from the last time that it was improved.
-      used: the recent episodes of each; 0 for an empty place.
       excess_rounds: the rounds of planning taken beyond the budget.
-      calendar: predicts the next regime.
+      sequence: which regimes have come, and which is expected.
     """
 
     plans: Pool
     rates: ByRegime
     losses: ByRegime
-    used: ByRegime
     excess_rounds: Scalar
-    calendar: Calendar
+    sequence: RegimeSequence
     proposal: WarmStart
     awake: Flag
 
@@ -65,7 +63,7 @@ class Recall(ExpertGroup):
       planner: it stops early. `PlanOnPrediction` polishes the plan, and that work comes back in the policy played.
       threshold, allowance: a gain above threshold + allowance / a regime's episodes makes a new regime. A young
         regime's plan was made on a rough estimate of the noise.
-      use_memory: the episodes over which use is counted. A new regime replaces one that is seldom used.
+      forecaster: of the coming regime.
       budget: the rounds of planning that it may take in an episode, on average.
       surprise, max_excess: when a regime's loss has moved by `surprise`, it may go over the budget, by up to
         `max_excess` rounds in all. So a world that is always new does not double the learner's time.
@@ -76,7 +74,7 @@ class Recall(ExpertGroup):
     planner: Planner = eqx.field(default_factory=lambda: Planner(tolerance=4e-4))
     threshold: float = 0.15
     allowance: float = 0.3
-    use_memory: float = 200.0
+    forecaster: RegimeForecaster = eqx.field(default_factory=RegimeForecaster)
     budget: float = 0.5
     surprise: float = 0.05
     max_excess: float = 100.0
@@ -89,8 +87,8 @@ class Recall(ExpertGroup):
     def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> RecallState:
         policy, zeros = single.uniform(mdp), jnp.zeros(self.regimes, mdp.initial.dtype)
         proposal, awake = WarmStart(policy, single.state_laws(mdp, kernel, policy)), jnp.zeros((), bool)
-        calendar = Calendar.blank(self.regimes, schema.labels, zeros.dtype)
-        return RecallState(Pool.uniform(mdp, self.regimes), zeros, zeros, zeros, zeros[0], calendar, proposal, awake)
+        sequence = self.forecaster.init(self.regimes, schema, zeros.dtype)
+        return RecallState(Pool.uniform(mdp, self.regimes), zeros, zeros, zeros[0], sequence, proposal, awake)
 
     def advise(self, state: RecallState) -> Advice:
         return Advice(Pool.of_one(*state.proposal), state.awake[None])
@@ -104,30 +102,32 @@ class Recall(ExpertGroup):
 
     def _learn(self, state: RecallState, feedback: Feedback) -> GroupUpdate:
         best, loss, (plan, gain, rounds, is_finite) = self._revise(state, feedback)
+        known, used = feedback.tick.known & is_finite, state.sequence.used
 
         # Keep that plan, as the same regime's or a new one's.
-        threshold = self.threshold + self.allowance / jnp.maximum(state.used[best], 1)
-        is_new = ~state.used.any() | (_relative(gain, feedback) > threshold)
-        regime = jnp.where(is_new, state.calendar.spare(state.used), best).astype(jnp.int32)
-        here = jnp.arange(self.regimes) == regime
-        plans = state.plans.towards(plan.policy, here.astype(loss.dtype))
+        threshold = self.threshold + self.allowance / jnp.maximum(used[best], 1)
+        is_new = ~used.any() | (_relative(gain, feedback) > threshold)
+        here = known & (jnp.arange(self.regimes) == jnp.where(is_new, state.sequence.spare(), best))
+        plans = state.plans.towards(select(known, plan.policy, state.proposal.policy), here.astype(loss.dtype))
         rates = jnp.where(here, plan.rate, state.rates)
         losses = jnp.where(here & (is_new | (rounds > 0)), loss, state.losses)
-        used = jnp.where(here & is_new, 0, (1 - 1 / self.use_memory) * state.used) + here
+        excess = jnp.where(known, jnp.maximum(state.excess_rounds + rounds - self.budget, 0), state.excess_rounds)
 
         # Propose the plan of the regime that is likeliest to come next.
-        calendar = state.calendar.after(regime, is_new, used > 0, labels_of(feedback.tick))
-        expected, excess = jnp.argmax(calendar.chances()), jnp.maximum(state.excess_rounds + rounds - self.budget, 0)
+        tick = feedback.tick._replace(known=known)
+        sequence = self.forecaster.update(state.sequence, here.astype(loss.dtype), here & is_new, tick)
+        expected = jnp.argmax(sequence.chances[-1])
         policy = plans.member(expected)
         proposal = WarmStart(policy, single.state_laws(feedback.mdp, feedback.kernel, policy))
-        new = RecallState(plans, rates, losses, used, excess, calendar, proposal, expected != regime)
-        return GroupUpdate(new, jnp.zeros(1, loss.dtype), is_finite, proposal)
+        awake = (expected != sequence.regime) & (sequence.regime >= 0)
+        new = RecallState(plans, rates, losses, excess, sequence, proposal, awake)
+        return GroupUpdate(new, jnp.zeros(1, loss.dtype), is_finite | ~feedback.tick.known, proposal)
 
     def _revise(self, state: RecallState, feedback: Feedback) -> tuple[Count, Scalar, _Revision]:
         """Gives the best stored plan's index, the lesser of its loss and the played policy's, and a revised plan."""
         played, objective = feedback.played, feedback.objective
         losses = state.plans.under(played.mdp, played.hindsight).evaluate(played.mdp, objective).losses()
-        best = jnp.argmin(jnp.where((state.used > 0) & jnp.isfinite(losses), losses, jnp.inf))
+        best = jnp.argmin(jnp.where((state.sequence.used > 0) & jnp.isfinite(losses), losses, jnp.inf))
         own = single.value(played.mdp, objective, single.occupancy(played.mdp, played.hindsight, played.policy))
         loss = jnp.minimum(losses[best], own)
         plan = Plan(select(own < losses[best], played.policy, state.plans.member(best)), state.rates[best])
@@ -139,8 +139,8 @@ class Recall(ExpertGroup):
         surprised = _relative(jnp.abs(loss - state.losses[best]), feedback) > self.surprise
         due = (surprised & (state.excess_rounds < self.max_excess)) | (state.excess_rounds <= 0)
         lead = jnp.maximum(losses[best] - loss - feedback.scale.resolution(loss), 0)
-        return best, loss, only_if(due, improve, _Revision(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss)))
+        return best, loss, only_if(due & feedback.tick.known, improve, _Revision(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss)))
 
 
 def _relative(difference: Scalar, feedback: Feedback) -> Scalar:
-    return feedback.scale.clipping * difference / feedback.scale.means[0]
+    return ratio(feedback.scale.clipping * difference, feedback.scale.means[0])

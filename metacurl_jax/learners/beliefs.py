@@ -1,4 +1,4 @@
-"""The regimes and cycles that the adaptive learner has found, in a form to read and plot."""
+"""What the adaptive learner has found, in a form to read and plot."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,9 @@ from metacurl_jax.estimators.anticipation import Anticipation
 from metacurl_jax.estimators.regimes import Regimes
 from metacurl_jax.experts.predictive import PlanOnPrediction
 from metacurl_jax.experts.recall import Recall
-from metacurl_jax.foresight.calendar import Calendar
+from metacurl_jax.forecasting import GROUPS
+from metacurl_jax.forecasting.forecaster import ForecasterState
+from metacurl_jax.forecasting.regimes import RegimeSequence
 from metacurl_jax.learners.constrained import ConstrainedState
 from metacurl_jax.learners.ensemble import EnsembleState
 from metacurl_jax.learners.state import State
@@ -21,10 +23,13 @@ class Beliefs(NamedTuple):
     """A regime's number is its place in memory. When all are taken, a new regime gets that of one seldom used.
 
     Attributes:
-      regime: that of the last episode, or -1. Episodes that call for the same plan are of one regime.
+      regime: that of the last episode known, or -1. Episodes that call for the same plan are of one regime.
       chances: `[8]`, of each regime in the coming episode.
       noise_regime, noise_chances: the same for the laws of the noise alone, of which it keeps 6.
       period: of the cycle in the objectives, or failing that in the noise; 0 if there is none.
+      explained: for "averages", "cycles", "labels" and "covariates", the share that each foresees of the objective's
+        squared change since the last one known. The rest of 1 is not foreseen.
+      noise_explained: the same for the observed frequencies of the noise.
     """
 
     regime: Count
@@ -32,6 +37,8 @@ class Beliefs(NamedTuple):
     noise_regime: Count
     noise_chances: Float[Array, " 6"]
     period: Count
+    explained: dict[str, Float[Array, ""]]
+    noise_explained: dict[str, Float[Array, ""]]
 
 
 def beliefs(state: Any) -> Beliefs:
@@ -42,13 +49,25 @@ def beliefs(state: Any) -> Beliefs:
         raise ValueError("state: expected one of adaptive_metacurl. No other learner looks for regimes or cycles.")
     if memory.scales.ndim > 1:
         raise ValueError("state: got a batch of states. Use jax.vmap(beliefs).")
-    plans, laws = (Calendar.blank(count, 0, memory.scales.dtype) for count in (Recall().regimes, Regimes().size))
-    period, of_noise = jnp.zeros((), jnp.int32), laws.chances()
-    if isinstance(seen := memory.estimator, Anticipation):
-        laws, of_noise, period = seen.regimes.calendar, seen.regimes.chances, seen.seasons.periods.distinct()
-    if (recall := memory.experts.get(Recall.__name__)) is not None:
-        plans = recall.calendar
-    if (prediction := memory.experts.get(PlanOnPrediction.__name__)) is not None:
-        own = prediction.series.seasons.periods.distinct()
-        period = jnp.where(own > 0, own, period)
-    return Beliefs(plans.regime(), plans.chances(), laws.regime(), of_noise, period)
+    dtype, noise = memory.scales.dtype, memory.estimator if isinstance(memory.estimator, Anticipation) else None
+    recall, prediction = (memory.experts.get(kind.__name__) for kind in (Recall, PlanOnPrediction))
+
+    def regimes(sequence: RegimeSequence | None, count: int) -> tuple[Count, Array]:
+        if sequence is None:
+            return jnp.full((), -1, jnp.int32), jnp.zeros(count, dtype)
+        return sequence.regime, sequence.chances[-1]
+
+    def explained(series: ForecasterState | None) -> dict[str, Array]:
+        return dict(zip(GROUPS, jnp.zeros(len(GROUPS), dtype) if series is None else series.explained(), strict=True))
+
+    period = jnp.zeros((), jnp.int32)
+    for own in (noise, noise and noise.regimes.sequence, prediction):
+        if own is not None:
+            period = jnp.where(own.series.period() > 0, own.series.period(), period)
+    return Beliefs(
+        *regimes(recall and recall.sequence, Recall().regimes),
+        *regimes(noise and noise.regimes.sequence, Regimes().size),
+        period,
+        explained(prediction and prediction.series),
+        explained(noise and noise.series),
+    )

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from metacurl_jax.core.context import NO_LABEL, Context
-from metacurl_jax.estimators.anticipation import Anticipation, continuing
+from metacurl_jax.estimators.anticipation import Anticipation
 from metacurl_jax.experts import Recall
 from metacurl_jax.experts.base import WarmStart
 from metacurl_jax.learners.ensemble import EnsembleState

@@ -1,0 +1,13 @@
+"""Online forecasts of a series of arrays, by regression. Nothing here knows of an MDP.
+
+`Forecaster` puts the parts together. The adaptive learner uses it for the objective, the noise and their regimes.
+"""
+
+from metacurl_jax.forecasting.analogs import Analogs
+from metacurl_jax.forecasting.effects import Effects
+from metacurl_jax.forecasting.forecaster import GROUPS, Forecaster
+from metacurl_jax.forecasting.hinges import Hinges
+from metacurl_jax.forecasting.ridge import Ridge
+from metacurl_jax.forecasting.stacking import Stacking
+
+__all__ = ["GROUPS", "Analogs", "Effects", "Forecaster", "Hinges", "Ridge", "Stacking"]

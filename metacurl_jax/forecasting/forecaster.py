@@ -1,0 +1,219 @@
+"""The next value `[N,M]` of a series, from its past and from what is known beforehand."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from metacurl_jax.core.arithmetic import einsum, faded, product, pushed, ratio
+from metacurl_jax.core.context import Schema, Tick
+from metacurl_jax.core.modules import Module
+from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.forecasting.analogs import Analogs, Distances
+from metacurl_jax.forecasting.effects import Effects, EffectsState
+from metacurl_jax.forecasting.stacking import Prior, Stacking, StackingState
+
+GROUPS = ("averages", "cycles", "labels", "covariates")
+"""The groups of features, in the order of `ForecasterState.explained`."""
+
+Value = Float[Array, "N M"]
+
+
+class ForecasterState(NamedTuple):
+    """Arrays `[N,W]` hold a value's M columns and then, if M is large, a sketch of them. d is the delay.
+
+    Attributes:
+      clock: the episodes whose feedback has been due, from the first that had any.
+      count: how many of them had.
+      recent: a ring of the last values, with episode t in row t mod L. A missing value is replaced by its forecast.
+      means: running means of the values.
+      forecasts: for the d + 1 episodes whose feedback is not yet due, from the oldest.
+      samples: for those, the sketches of the features, and last that of the value which they are counted from.
+      excess: the mean squared error of the forecasts, less the sampling variance of the values.
+      groups: each feature's index in `GROUPS`.
+    """
+
+    clock: Count
+    count: Scalar
+    recent: Float[Array, "L N W"]
+    means: Float[Array, "memories N W"]
+    forecasts: Float[Array, "d+1 N W"]
+    samples: Float[Array, "d+1 K+1 N S"]
+    excess: Scalar
+    distances: Distances
+    effects: EffectsState | None
+    stacking: StackingState
+    groups: Int[Array, " K"]
+
+    def period(self) -> Count:
+        """Of the cycle in the series, or 0."""
+        return self.distances.period()
+
+    def explained(self) -> Float[Array, " groups"]:
+        """For each of `GROUPS`, the share that it foresees of the squared change from the last value known."""
+        parts = self.stacking.explained()
+        shares = product(parts, jax.nn.one_hot(self.groups, len(GROUPS), dtype=parts.dtype))
+        # Groups that say the same can get parts of opposite signs.
+        return shares.sum().clip(0, 1) * ratio(jnp.maximum(shares, 0), jnp.maximum(shares, 0).sum())
+
+
+class Forecaster(Module):
+    """The last value, plus a weighted sum of K features, each of the value's own shape:
+
+        ŷ = y_last + Σ_k w_k · (f_k - y_last) + Σ_j w_j · effect_j
+
+    The f are the last values (lags), their `Analogs`, and running means; those hold cycles, averages and trends. The
+    `Effects` are those of the label and the covariates. `Stacking` fits the weights w online.
+
+    >>> forecaster = mc.forecasting.Forecaster()
+    >>> state = forecaster.init((1, 1))
+    >>> for value in [1.0, 2.0, 5.0] * 5:
+    ...     state, coming = forecaster.update(state, jnp.full((1, 1), value))
+    >>> round(coming.item(), 1), int(state.period())
+    (1.0, 3)
+
+    Attributes:
+      lags: how many of the last values are features.
+      window: how many are kept for the analogs; at least `lags`.
+      memories: the episodes that each running mean remembers. The first must be 1, which is the last value known.
+      centres: the indices of the means that have `Effects` about them.
+      sketch: the weights are fitted on at most so many sums of each step's entries.
+      trust: the first weight of the first analog and of the label's first effect. They act before any evidence.
+      lag_variance, variance: the first guess of the squared weight of a lag, and of any other feature.
+      min_gain, excess_memory: a sampled value is kept as its forecast plus a gain times the error, as in a Kalman
+        filter. So a lag averages whole cycles. The gain is the share of the recent error that sampling does not
+        explain, and at least `min_gain`.
+    """
+
+    lags: int = eqx.field(static=True, default=32)
+    window: int = eqx.field(static=True, default=32)
+    memories: tuple[float, ...] = (1.0, 3.0, 10.0, 30.0, 300.0)
+    centres: tuple[int, ...] = eqx.field(static=True, default=(0, 2, 4))
+    sketch: int = eqx.field(static=True, default=16)
+    trust: float = 1.0
+    lag_variance: float = 0.002
+    variance: float = 0.2
+    min_gain: float = 0.1
+    excess_memory: float = 30.0
+    analogs: Analogs = eqx.field(default_factory=Analogs)
+    effects: Effects = eqx.field(default_factory=Effects)
+    stacking: Stacking = eqx.field(default_factory=Stacking)
+
+    def __check_init__(self) -> None:
+        if not 1 <= self.lags <= self.window:
+            raise ValueError(f"lags: got {self.lags}, expected from 1 to the window, {self.window}.")
+        if not self.centres or not set(self.centres) <= set(range(len(self.memories))):
+            raise ValueError(f"centres: got {self.centres}, expected indices of the {len(self.memories)} memories.")
+
+    def footprint(self, schema: Schema, steps: int) -> int:
+        """About how many values' worth of memory a state needs."""
+        return self.window + len(self.memories) + 2 * schema.delay + 1 + len(self.centres) * self.effects.features(schema, steps)
+
+    def init(self, shape: tuple[int, int], schema: Schema = Schema(), dtype: Any = jnp.float32, hints: int = 0) -> ForecasterState:
+        """For values of this shape. `update` is then to get so many `hints`."""
+        (steps, size), pending, kept = shape, schema.delay + 1, self.window + schema.delay
+        sketch, effects = min(size, self.sketch), None
+        shape = steps, size + sketch * (size > sketch)
+        if schema.labels or schema.covariates:
+            effects = self.effects.init(schema, len(self.centres), shape, sketch, dtype)
+        prior = self._prior(effects, hints, dtype)
+        arrays = (jnp.zeros((rows, *shape), dtype) for rows in (kept, len(self.memories), pending))
+        zero, samples = jnp.zeros((), dtype), jnp.zeros((pending, len(prior.mean) + 1, steps, sketch), dtype)
+        parts = self.analogs.init(kept, dtype), effects, self.stacking.init(prior), jnp.asarray(self._groups(effects, hints), jnp.int32)
+        return ForecasterState(jnp.zeros((), jnp.int32), zero, *arrays, samples, zero, *parts)
+
+    def update(
+        self,
+        old: ForecasterState,
+        value: Value,
+        tick: Tick = Tick(),
+        *,
+        resolution: Scalar | float = 0.0,
+        variance: Scalar | None = None,
+        hints: Float[Array, "H N M"] | None = None,
+    ) -> tuple[ForecasterState, Value]:
+        """Absorb the value that is due, unless it is not `tick.known`, and forecast the coming one.
+
+        Args:
+          old: the state.
+          value: that of `delay` + 1 episodes before the coming one.
+          tick: the contexts of the two.
+          resolution: a change whose norm is below this is of no account.
+          variance: the expected squared norm of the value's sampling error, if that is known.
+          hints: other forecasts of the coming value. They are features, and the first starts with all the weight.
+        """
+        (kept, steps, _), size, sketch, dtype = old.recent.shape, value.shape[1], old.samples.shape[-1], old.recent.dtype
+        known, due, floor = jnp.asarray(tick.known), old.forecasts[0], jnp.asarray(resolution, dtype) / (steps * sketch) ** 0.5
+        value = jnp.where(known, _with_sketch(value, sketch), due)
+        hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
+        count, clock = old.count + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
+        point, prior = value[:, -sketch:], self._prior(old.effects, len(hints), dtype)
+
+        # Learn.
+        sample = old.samples[0].at[-1].set(point - old.samples[0, -1])
+        stacking = self.stacking.update(old.stacking, sample, known & (old.clock >= len(old.forecasts)), prior, floor)
+        gains, deviations = known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype)), value[None] - old.means
+        means, effects, added = old.means + gains[:, None, None] * deviations, None, old.means[:0]
+        if old.effects is not None:
+            at = np.array(self.centres)
+            effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick._replace(known=known))
+        ages = jnp.arange(kept)
+        earlier = old.recent[..., -sketch:][(old.clock - 1 - ages) % kept]
+        distances = self.analogs.update(old.distances, ((earlier - point[None]) ** 2).mean((1, 2)), known & (ages < old.clock))
+        excess, filtered = old.excess, value
+        if variance is not None:
+            error = ((value - due)[:, :size] ** 2).sum() - variance
+            excess = jnp.where(known & (count > 1), faded(excess, error, count - 1, self.excess_memory), excess)
+            gain = jnp.maximum(1 - ratio(variance, variance + jnp.maximum(excess, 0)), self.min_gain)
+            filtered = due + jnp.where(count > 1, gain, 1) * (value - due)
+        recent = lax.dynamic_update_index_in_dim(old.recent, filtered, (clock - 1) % kept, 0)
+
+        # The features' sketches, to learn from when the coming value is due.
+        usable = ages[: self.window] < clock
+        lagged = jnp.concatenate([filtered[None, :, -sketch:], earlier[: self.window - 1]]) - point[None]
+        lagged, analogs = jnp.where(usable[:, None, None], lagged, 0), self.analogs.weights(distances, usable, floor**2)
+        levels = jnp.concatenate([means, hints])
+        features = lagged[: self.lags], einsum("al,lns->ans", analogs, lagged), levels[..., -sketch:] - point[None]
+        sample = jnp.concatenate([*features, added[..., -sketch:], point[None]])
+
+        # The forecast is linear in what is stored, so no feature is ever formed in full.
+        ends = np.cumsum([len(own) for own in features])
+        of_lags, of_analogs, of_levels, of_effects = jnp.split(self.stacking.weights(stacking), ends, 1)
+        by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + product(of_analogs, analogs)
+        by_age = jnp.pad(jnp.where(usable[None], by_age, 0), ((0, 0), (0, kept - self.window)))
+        of_value = 1 - jnp.concatenate([by_age, of_levels], 1).sum(1, keepdims=True)
+        rest = jnp.concatenate([of_value, of_levels, of_effects], 1), jnp.concatenate([value[None], levels, added])
+        by_band = einsum("bk,knw->bnw", by_age[:, (clock - 1 - ages) % kept], recent) + einsum("bk,knw->bnw", *rest)
+        forecast = self.stacking.merge(by_band)
+
+        queues = pushed(old.forecasts, forecast), pushed(old.samples, sample)
+        parts = distances, effects, stacking, old.groups
+        return ForecasterState(clock, count, recent, means, *queues, excess, *parts), forecast[:, :size]
+
+    def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
+        """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
+        of_labels = [] if effects is None else self.effects.of_labels(effects)
+        names = ["cycles"] * (self.lags + len(self.analogs.memories)) + ["averages"] * (len(self.memories) + hints)
+        return np.array([GROUPS.index(name) for name in names + ["labels" if own else "covariates" for own in of_labels]])
+
+    def _prior(self, effects: EffectsState | None, hints: int, dtype: Any) -> Prior:
+        groups, first_hint = self._groups(effects, hints), self.lags + len(self.analogs.memories) + len(self.memories)
+        at = np.arange(len(groups))
+        trusted = (at == self.lags) | ((at == first_hint + hints) & (groups == GROUPS.index("labels")))
+        mean = jnp.where(trusted, self.trust, (at == first_hint) * float(hints > 0))
+        return Prior(mean.astype(dtype), jnp.where(at < self.lags, self.lag_variance, self.variance).astype(dtype))
+
+
+def _with_sketch(values: Float[Array, "... M"], width: int) -> Float[Array, "... W"]:
+    """If M is above `width`, followed by so many sums of entries with scrambled signs. Those roughly keep distances."""
+    if (size := values.shape[-1]) <= width:
+        return values
+    bits = lax.broadcasted_iota(jnp.uint32, values.shape, values.ndim - 1) + 1
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0x2C1B3C6D):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
+    signed = jnp.pad(jnp.where(bits >> 31 > 0, values, -values), [(0, 0)] * (values.ndim - 1) + [(0, -size % width)])
+    return jnp.concatenate([values, signed.reshape(*values.shape[:-1], -1, width).sum(-2)], -1)

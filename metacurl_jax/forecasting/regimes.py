@@ -1,0 +1,69 @@
+"""Which of R regimes comes next: the `Forecaster`, on the sequence of their indicators."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from metacurl_jax.core.arithmetic import pushed, ratio
+from metacurl_jax.core.context import Schema, Tick
+from metacurl_jax.core.modules import Module
+from metacurl_jax.core.shapes import Count
+from metacurl_jax.forecasting.forecaster import Forecaster, ForecasterState
+
+ByRegime: TypeAlias = Float[Array, " R"]
+
+# A change of the indicators below this is of no account.
+_RESOLUTION = 0.01
+# The index of the running mean of the indicators that says which regimes have been seen of late.
+_OF_LATE = 2
+
+
+class RegimeSequence(NamedTuple):
+    """The regimes so far.
+
+    Attributes:
+      regime: that of the last episode known, or -1.
+      used: the recent episodes of each; 0 for a number that is free.
+      chances: of each, in the episodes whose feedback is not yet due. The last row is for the coming episode.
+    """
+
+    regime: Count
+    used: ByRegime
+    chances: Float[Array, "d+1 R"]
+    series: ForecasterState
+
+    def spare(self) -> Count:
+        """The number to give a new regime: that of the least used, if possible among those not seen of late.
+
+        Newcomers are the least used, and without the second part they would only ever replace one another.
+        """
+        of_late = self.series.means[_OF_LATE, 0, : len(self.used)] > _RESOLUTION
+        keep = self.used + of_late * self.used.max()
+        return jnp.argmin(jnp.where(jnp.arange(len(self.used)) == self.regime, jnp.inf, keep))
+
+
+class RegimeForecaster(Module):
+    """The chances of the regimes are the forecast of their indicators, made into a law.
+
+    Attributes:
+      forecaster: an indicator is small, so it keeps a long window.
+      use_memory: the episodes over which use is counted. A new regime replaces one that is seldom used.
+    """
+
+    forecaster: Forecaster = eqx.field(default_factory=lambda: Forecaster(window=192))
+    use_memory: float = 200.0
+
+    def init(self, regimes: int, schema: Schema, dtype: Any) -> RegimeSequence:
+        chances, series = jnp.zeros((schema.delay + 1, regimes), dtype), self.forecaster.init((1, regimes), schema, dtype)
+        return RegimeSequence(jnp.full((), -1, jnp.int32), chances[0], chances, series)
+
+    def update(self, old: RegimeSequence, now: ByRegime, taken: Bool[Array, " R"], tick: Tick) -> RegimeSequence:
+        """With the probabilities `now` of the regimes in the episode that is due. A new one has `taken` its number."""
+        used = jnp.where(tick.known, jnp.where(taken, 0, (1 - 1 / self.use_memory) * old.used) + now, old.used)
+        series, forecast = self.forecaster.update(old.series, now[None], tick, resolution=_RESOLUTION)
+        chances = jnp.where(used > 0, jnp.maximum(forecast[0], 0), 0) + _RESOLUTION**2 * ratio(used, used.sum())
+        regime = jnp.where(tick.known, jnp.argmax(now).astype(jnp.int32), old.regime)
+        return RegimeSequence(regime, used, pushed(old.chances, ratio(chances, chances.sum())), series)

@@ -1,0 +1,42 @@
+"""Ridge regression that finds a penalty for each feature."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Float
+
+from metacurl_jax.core.modules import Module
+
+# Added to each penalty: a share of its feature's sum of squares, and a constant. They keep float32 from failing on
+# features that repeat one another.
+_LEAST_SHARE, _LEAST_PENALTY = 1e-4, 1e-6
+
+
+class Ridge(Module):
+    """w = (XᵀX + Λ)⁻¹ Xᵀy, with a diagonal Λ from automatic relevance determination (MacKay, 1992).
+
+    Weight f has a Gaussian prior of variance v_f, so λ_f = noise / v_f. Each episode takes one step of
+
+        v_f ← (w_f² + a · prior_f) / (γ_f + a),    γ_f = 1 - λ_f · [(XᵀX + Λ)⁻¹]_ff
+
+    A feature that explains nothing gets a small variance, and then costs almost nothing.
+
+    Attributes:
+      prior_weight: a, the observed weights that the first guess of a variance is worth.
+    """
+
+    prior_weight: float = 1.0
+
+    def invert(
+        self, gram: Float[Array, "*B F F"], penalties: Float[Array, "*#B F"]
+    ) -> tuple[Float[Array, "*B F F"], Float[Array, "*B F"]]:
+        """(XᵀX + Λ)⁻¹, and γ: how far the data decide each weight, from 0 to 1."""
+        eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
+        penalties = penalties + _LEAST_SHARE * jnp.diagonal(gram, 0, -2, -1) + _LEAST_PENALTY
+        factor = jnp.linalg.cholesky(gram + penalties[..., None] * eye, symmetrize_input=False)
+        inverse = cho_solve((factor, True), eye)
+        return inverse, jnp.maximum(1 - penalties * jnp.diagonal(inverse, 0, -2, -1), 0)
+
+    def variances(self, squares: Array, decided: Array, prior: Array) -> Array:
+        """The next v, from w² and γ."""
+        return (squares + self.prior_weight * prior) / (decided + self.prior_weight)
