@@ -1,20 +1,21 @@
 """Regret of `adaptive_metacurl` beside its rivals, and its growth with T and with the number of changes."""
 
 import argparse
+import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import metacurl_jax as mc
-from bench import batteries, foresight, recurring, unseen
+from bench import batteries, covariates, foresight, recurring, unseen
 from bench.contest import EVERY_EPISODE, RIVALS, Contest, Setting, forget_programs, ours, told, window_label
 from bench.suite import SUITE, small_world, trap
 from bench.tables import half_width, interval, line
 from bench.timing import use_every_core
 from metacurl_jax.report import new_axes
 
-PARTS = ("recurring", "unseen", "measured", "rivals", "variants", "trap", "ablation", "theorem")
+PARTS = ("recurring", "unseen", "measured", "covariates", "rivals", "variants", "trap", "ablation", "theorem")
 VARIANTS = {"× 1e-3": (1e-3, 0.0), "× 1e3": (1e3, 0.0), "+ 1000": (1.0, 1e3)}
 
 
@@ -137,15 +138,16 @@ def main() -> None:
     parser.add_argument("--prices", type=Path, help="a file of hourly prices, for batteries to flatten")
     parser.add_argument("--price-column")
     parser.add_argument("--log", type=Path, help="a charging log, whose load batteries flatten")
+    parser.add_argument("--demand", type=Path, help="a grid's hourly demand and temperature; see bench/batteries.py")
     parser.add_argument("--out", type=Path, default=Path("out/bench"))
     args = parser.parse_args()
     use_every_core()
+    curves = functools.partial(batteries.measured, args.prices, args.price_column, args.log, args.demand)
     parts = {
         "recurring": lambda: foresight.against_all(recurring.WORLDS, args.seeds),
         "unseen": lambda: foresight.against_all(unseen.WORLDS, args.seeds),
-        "measured": lambda: foresight.against_all(
-            batteries.worlds(args.prices, args.price_column, args.log), args.seeds
-        ),
+        "measured": lambda: foresight.against_all(batteries.worlds(curves()), args.seeds),
+        "covariates": lambda: covariates.tables(curves(), args.seeds),
         "rivals": lambda: against_rivals(args.episodes, args.seeds),
         "variants": lambda: variants_of_the_problem(args.episodes, args.seeds),
         "trap": lambda: in_the_trap(args.seeds),

@@ -39,17 +39,18 @@ def rooms(name: str, episodes: int) -> Case:
     return Case(mc.Scenario(world.mdp, noise, objectives))
 
 
-def queue(episodes: int, peaks: np.ndarray | None = None, shifts: np.ndarray | None = None) -> Case:
+def queue(episodes: int, peaks: np.ndarray | None = None, shifts: np.ndarray | None = None, levels: Any = 1.0) -> Case:
     """Up to 15 jobs wait for 0 to 3 servers, and service should follow a supply curve.
 
     The rush hour moves 4 times, unless `peaks` gives each episode's. `shifts` `[T,N]` are added to the curve.
+    `levels` multiply each episode's rate of arrivals.
     """
     hours, jobs, servers, arrivals = np.arange(24), np.arange(16)[:, None], np.arange(4), np.arange(5)
     table = np.minimum(np.maximum(jobs - servers, 0)[..., None] + arrivals, 15)
     mdp = mc.MDP(table, np.eye(16)[0], horizon=24)
 
-    def demand(peak: float) -> np.ndarray:
-        mean = 0.3 + 2.7 * np.exp(2 * (np.cos((hours - peak) * np.pi / 12) - 1))
+    def demand(peak: float, level: float) -> np.ndarray:
+        mean = level * (0.3 + 2.7 * np.exp(2 * (np.cos((hours - peak) * np.pi / 12) - 1)))
         weights = mean[:, None] ** arrivals / np.cumprod(np.maximum(arrivals, 1))
         return weights / weights.sum(1, keepdims=True)
 
@@ -58,7 +59,8 @@ def queue(episodes: int, peaks: np.ndarray | None = None, shifts: np.ndarray | N
     curves = supply + (np.zeros((episodes, 1)) if shifts is None else shifts)
     objectives = [mc.objectives.linear(backlog) + mc.objectives.tracking(servers + 0.0 * jobs, own) for own in curves]
     peaks = scenarios.abrupt(RUSH_HOURS, episodes) if peaks is None else peaks
-    return Case(mc.Scenario(mdp, np.array([demand(peak) for peak in peaks]), mc.objectives.stack(objectives)))
+    laws = np.array([demand(*own) for own in np.broadcast(peaks, levels)])
+    return Case(mc.Scenario(mdp, laws, mc.objectives.stack(objectives)))
 
 
 def trap(episodes: int) -> mc.Scenario:
