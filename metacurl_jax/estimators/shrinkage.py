@@ -1,6 +1,5 @@
 """Shrinkage of each step's counts towards those of the other steps. H counts histories, and C ways to shrink."""
 
-import functools
 from typing import TypeAlias
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core.arithmetic import product
 from metacurl_jax.core.dirichlet import log_rising
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Counts
@@ -22,7 +22,6 @@ ByWay: TypeAlias = Float[Array, "H C"]
 # Jeffreys' prior for a law of which nothing is known is the Dirichlet with this parameter.
 _JEFFREYS = 0.5
 
-_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Shrinkage(Module):
@@ -73,7 +72,7 @@ class Shrinkage(Module):
         targets = as_rows(jnp.stack(self._targets(history), 1)).reshape(rows)
         top = jnp.log(history.reshape(rows) * inverse + targets[:, index])
         bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
-        return _product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1)
+        return product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1)
 
     def log_evidence(self, counts: Counts) -> Float[Array, " C"]:
         """The marginal log-likelihood of `counts` under a law never seen before, for each way.
@@ -142,7 +141,7 @@ def _log_marginal(priors: Float[Array, "H E"], counts: Counts) -> Float[Array, "
     signs = np.append(np.ones(counts.shape[1]), -1).astype(counts.dtype)
     priors, counts = (jnp.hstack([own, own.sum(1, keepdims=True)]) for own in (priors, counts))
     terms = log_rising(as_rows(jnp.tile(priors, (1, len(counts)))), counts.reshape(1, -1))
-    return _product(terms, jnp.tile(signs, len(counts)))
+    return product(terms, jnp.tile(signs, len(counts)))
 
 
 def _with_neighbours(counts: Histories, distance: int) -> Histories:

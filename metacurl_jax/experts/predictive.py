@@ -74,13 +74,13 @@ class PlanOnPrediction(ExpertGroup):
 
     def update_group(self, state: PredictionState, scores: Scores, feedback: Feedback) -> GroupUpdate:
         known = feedback.tick.known
-        (new, extra_cost, usable), _ = constant_if_bad(lambda: (self._predict(state, feedback), ~known))
-        state, usable = select(known, new, state), usable & known
+        state, extra_cost, usable = self._predict(state, feedback)
         problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective(), extra_cost=extra_cost)
         (policy, rate), hedge = state.planner.plan, state.hedge
         mu = single.occupancy(feedback.mdp, feedback.kernel, policy)
         if feedback.warm_start is not None:
-            policy, mu = _better_start(policy, mu, feedback.warm_start, problem._replace(extra_cost=extra_cost + hedge))
+            hedged = problem._replace(extra_cost=extra_cost + hedge)
+            policy, mu = _better_start(policy, mu, feedback.warm_start, hedged, known)
         if feedback.alternatives is not None:
             hedge = self.hedging.update(hedge, problem, policy, mu, feedback.alternatives)
             hedge = select(usable & finite(hedge), hedge, state.hedge)
@@ -92,31 +92,34 @@ class PlanOnPrediction(ExpertGroup):
 
         The penalty of constraints is left out. It reacts to the plans, so a forecast of it would feed on itself.
         """
-        played, begun = feedback.played, state.reference.sum() > 0
-        mdp, count = played.mdp, state.series.count + 1
-
-        # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
-        before = select(begun, state.reference, played.occupancy)
-        change = single.value_and_gradient(mdp, average_over_noise(played.raw_objective, mdp, played.noise), before)[1]
-        change -= state.gradient
-        change -= (before * change).by_step()  # A step's constant changes no decision.
-        reference = faded(before, played.occupancy, count, self.reference_memory)
-        objective = average_over_noise(played.raw_objective, feedback.mdp, feedback.noise)
-        gradient = single.value_and_gradient(mdp, objective, reference)[1]
-
-        # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
-        usable = feedback.tick.known & (feedback.scale.clipping >= 1) & finite(gradient) & (finite(change) | ~begun)
-        step = jnp.where(usable & begun, change.array().reshape(mdp.horizon, -1), 0)
-        level, resolution = state.series.means[0, :, : step.shape[1]] + step, feedback.scale.negligible
-        tick = feedback.tick._replace(known=usable)
-        series, coming = self.forecaster.update(state.series, level, tick, resolution=resolution)
+        (reference, gradient, change), unusable = constant_if_bad(lambda: self._compare(state, feedback))
+        usable, mdp = ~unusable, feedback.mdp
+        step = jnp.where(usable, change.array().reshape(mdp.horizon, -1), 0)
+        level, tick = state.series.latest(step.shape[1]) + step, feedback.tick._replace(known=usable)
+        series, coming = self.forecaster.update(state.series, level, tick, resolution=feedback.scale.negligible)
         reference, gradient = select(usable, (reference, gradient), (state.reference, state.gradient))
         state = state._replace(reference=reference, gradient=gradient, series=series)
         return state, Table.of(jnp.where(usable, coming - level, 0).reshape(mdp.shape)), usable
 
+    def _compare(self, state: PredictionState, feedback: Feedback) -> tuple[tuple[Table, Table, Table], Flag]:
+        """The next reference, the gradient there, and its change since the last objective; and whether to drop them."""
+        played, begun = feedback.played, state.series.count > 0
+        mdp, raw = played.mdp, played.raw_objective
 
-def _better_start(policy: Table, mu: Table, other: WarmStart, problem: Problem) -> tuple[Table, Table]:
-    """This policy and its occupancy, or the other's."""
+        # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
+        before = select(begun, state.reference, played.occupancy)
+        change = single.value_and_gradient(mdp, average_over_noise(raw, mdp, played.noise), before)[1] - state.gradient
+        change = select(begun, change - (before * change).by_step(), 0 * before)  # A step's constant decides nothing.
+        reference = faded(before, played.occupancy, state.series.count + 1, self.reference_memory)
+        gradient = single.value_and_gradient(mdp, average_over_noise(raw, feedback.mdp, feedback.noise), reference)[1]
+
+        # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
+        usable = feedback.tick.known & (feedback.scale.clipping >= 1) & finite(gradient + change)
+        return (reference, gradient, change), ~usable
+
+
+def _better_start(policy: Table, mu: Table, other: WarmStart, problem: Problem, known: Flag) -> tuple[Table, Table]:
+    """This policy and its occupancy, or the other's. With no objective `known`, only the other has heard the forecast."""
     ours = problem.at_occupancy(policy, mu)
     theirs = problem.at_occupancy(other.policy, single.joint(problem.mdp, other.laws, other.policy))
-    return select(decrease(ours, theirs) > 0, (theirs.policy, theirs.mu), (policy, mu))
+    return select((decrease(ours, theirs) > 0) | ~known, (theirs.policy, theirs.mu), (policy, mu))

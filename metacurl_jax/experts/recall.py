@@ -94,14 +94,9 @@ class Recall(ExpertGroup):
         return Advice(Pool.of_one(*state.proposal), state.awake[None])
 
     def update_group(self, state: RecallState, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        new, kept = constant_if_bad(
-            lambda: (own := self._learn(state, feedback), ~(own.is_finite & feedback.tick.known))
+        (best, loss, (plan, gain, rounds, is_finite)), _ = constant_if_bad(
+            lambda: (found := self._revise(state, feedback), ~found[-1].is_finite)
         )
-        state = select(kept, state._replace(proposal=state.proposal.under(feedback.mdp, feedback.kernel)), new.state)
-        return GroupUpdate(state, new.rates, new.is_finite | ~feedback.tick.known, state.proposal)
-
-    def _learn(self, state: RecallState, feedback: Feedback) -> GroupUpdate:
-        best, loss, (plan, gain, rounds, is_finite) = self._revise(state, feedback)
         known, used = feedback.tick.known & is_finite, state.sequence.used
 
         # Keep that plan, as the same regime's or a new one's.

@@ -49,6 +49,10 @@ class ForecasterState(NamedTuple):
     stacking: StackingState
     groups: Int[Array, " K"]
 
+    def latest(self, size: int) -> Value:
+        """The last value known, whose M is `size`."""
+        return self.means[0, :, :size]
+
     def period(self) -> Count:
         """Of the cycle in the series, or 0."""
         return self.distances.period()

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from metacurl_jax.core.modules import Module
+from metacurl_jax.forecasting.inverse import positive_inverse
 
 # Added to each penalty: a share of its feature's sum of squares, and a constant. They keep float32 from failing on
 # features that repeat one another.
@@ -33,8 +33,7 @@ class Ridge(Module):
         """(XᵀX + Λ)⁻¹, and γ: how far the data decide each weight, from 0 to 1."""
         eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
         penalties = penalties + _LEAST_SHARE * jnp.diagonal(gram, 0, -2, -1) + _LEAST_PENALTY
-        factor = jnp.linalg.cholesky(gram + penalties[..., None] * eye, symmetrize_input=False)
-        inverse = cho_solve((factor, True), eye)
+        inverse = positive_inverse(gram + penalties[..., None] * eye)
         return inverse, jnp.maximum(1 - penalties * jnp.diagonal(inverse, 0, -2, -1), 0)
 
     def variances(self, squares: Array, decided: Array, prior: Array) -> Array:
