@@ -44,7 +44,10 @@ class Curves(NamedTuple):
     def case(self, labelled: bool = True) -> Case:
         """A battery discharges, rests or charges for an hour."""
         after = np.arange(self.levels)[:, None] + np.arange(-1, 2)
-        table, allowed = np.clip(after[..., None] - np.arange(2), 0, self.levels - 1), (after >= 0) & (after < self.levels)
+        table, allowed = (
+            np.clip(after[..., None] - np.arange(2), 0, self.levels - 1),
+            (after >= 0) & (after < self.levels),
+        )
         mdp = mc.MDP(table, np.eye(self.levels)[self.levels // 2], horizon=_HOURS, allowed=allowed)
         objectives = mc.objectives.stack([self.problem(target)[1] for target in self.targets])
         scenario = mc.Scenario(mdp, scenarios.constant(_TAKEN, len(self.values)), objectives)
@@ -76,7 +79,9 @@ def of_demand(path: Path) -> Curves:
 
     A day of 23 or 25 hours is stretched to 24. The label is the weekday, or 7 on a holiday.
     """
-    table = pd.read_csv(path, usecols=["local_date", "demand_mw", "temperature_c", "holiday"], parse_dates=["local_date"])
+    table = pd.read_csv(
+        path, usecols=["local_date", "demand_mw", "temperature_c", "holiday"], parse_dates=["local_date"]
+    )
     days = table.groupby("local_date")
     if table.isna().any(axis=None) or not days.size().between(_HOURS - 1, _HOURS + 1).all():
         raise SystemExit(f"{path}: some hours are missing, and every day must be whole.")

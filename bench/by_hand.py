@@ -61,5 +61,7 @@ def laws(counts: np.ndarray, covariates: np.ndarray, truth: np.ndarray) -> np.nd
 
 def losses(scenario: mc.Scenario, problem: Callable[[Any], tuple[Any, Any]], expected: np.ndarray) -> np.ndarray:
     """The true losses of the optimal plans for `problem(expected[t])`, which gives a law and an objective."""
-    policies = jax.lax.map(lambda own: mc.solve(scenario.mdp, *problem(own), tol=1e-3).policy, expected.astype(np.float32))
+    policies = jax.lax.map(
+        lambda own: mc.solve(scenario.mdp, *problem(own), tol=1e-3).policy, expected.astype(np.float32)
+    )
     return np.asarray(mc.regret.policy_losses(scenario.mdp, scenario.noise, scenario.objectives, policies), float)

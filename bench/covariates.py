@@ -24,7 +24,9 @@ def regrets(contest: Contest, labels: Any = None, covariates: Any = None, delay:
     learner = mc.adaptive_metacurl(world.mdp, covariates=None if covariates is None else covariates.shape[2:], **shapes)
     for seed, (key, observed) in enumerate(zip(contest.keys, contest.observed, strict=True)):
         kept = np.ones(world.episodes, bool) if lost is None else ~lost[seed]
-        shown = jax.tree.map(lambda own, kept=kept: np.where(kept, own.T, np.nan).T if np.ndim(own) else own, world.objectives)
+        shown = jax.tree.map(
+            lambda own, kept=kept: np.where(kept, own.T, np.nan).T if np.ndim(own) else own, world.objectives
+        )
         known = {"contexts": labels, "covariates": None if covariates is None else covariates[seed % len(covariates)]}
         with warnings.catch_warnings(action="default" if lost is None else "ignore"):
             loss = mc.run(learner, key, shown, observed, world.noise, **known).loss

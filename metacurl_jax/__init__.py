@@ -1,6 +1,6 @@
 """Online concave-utility reinforcement learning in a changing world."""
 
-from metacurl_jax import constraints, estimators, experts, learners, objectives, regret, scenarios
+from metacurl_jax import constraints, estimators, experts, forecasting, learners, objectives, regret, scenarios
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.fleets.sampling import Fleet, play_fleet
 from metacurl_jax.fleets.simulation import simulate
@@ -61,6 +61,7 @@ __all__ = [
     "experts",
     "exploitability",
     "exploring_metacurl",
+    "forecasting",
     "frank_wolfe",
     "from_dense",
     "from_gymnasium",

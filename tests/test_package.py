@@ -16,6 +16,7 @@ MODULES = [
     "",
     ".objectives",
     ".constraints",
+    ".forecasting",
     ".estimators",
     ".experts",
     ".learners",
@@ -28,7 +29,7 @@ MODULES = [
 ]
 MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre", "inventory")]
 # A module may import only from its own group or an earlier one.
-LAYERS = "core pool policies objectives constraints aggregation foresight estimators exploration offline experts"
+LAYERS = "core pool policies objectives constraints aggregation forecasting estimators exploration offline experts"
 LAYERS += " learners runs scenarios regret fleets interop __init__"
 LAYERS += " envs report ev io backtest cli __main__"
 

@@ -7,6 +7,7 @@ To write your own, subclass `AbstractEstimator`.
 from metacurl_jax.estimators.anticipation import Anticipating, anticipating
 from metacurl_jax.estimators.base import AbstractEstimator, Estimator, Tracker
 from metacurl_jax.estimators.changepoints import ChangePoints, adaptive
+from metacurl_jax.estimators.drift import Drift
 from metacurl_jax.estimators.regimes import Regimes
 from metacurl_jax.estimators.shrinkage import Shrinkage
 from metacurl_jax.estimators.simple import empirical, known, window
@@ -16,6 +17,7 @@ __all__ = [
     "AbstractEstimator",
     "Anticipating",
     "ChangePoints",
+    "Drift",
     "Estimator",
     "Regimes",
     "Shrinkage",

@@ -168,7 +168,9 @@ class Anticipating(AbstractEstimator):
         recalled = self.regimes.shrinkage.uncertainty(state.regimes.counts, state.regimes.ways)
         variances = state.coming * (1 - state.coming)
         # Two standard errors of the measured excess, which would otherwise keep a margin for ever.
-        doubt = 2 * jnp.sqrt(((variances / jnp.maximum(state.agents, 1)) ** 2).sum() / self.forecaster.excess_memory + 1e-18)
+        doubt = 2 * jnp.sqrt(
+            ((variances / jnp.maximum(state.agents, 1)) ** 2).sum() / self.forecaster.excess_memory + 1e-18
+        )
         excess = ratio(jnp.maximum(state.series.excess - doubt, 0), variances.sum())
         forecast = steady._replace(own=jnp.sqrt(steady.own**2 + excess))
         parts = jax.tree.map(lambda *own: jnp.vstack(own), recalled, forecast, steady)

@@ -67,7 +67,11 @@ class Drift(Module):
         variances = own * kept, both * kept, jnp.maximum(of_slope - both**2 * precision, 0)
 
         # Mix them, by their moments about the first.
-        shared, up, steeper = (1 - len(weights) * self.share) * weights + self.share, level - level[:1], slope - slope[:1]
+        shared, up, steeper = (
+            (1 - len(weights) * self.share) * weights + self.share,
+            level - level[:1],
+            slope - slope[:1],
+        )
         moments = jnp.stack([up, steeper, variances[0] + up**2, variances[1] + up * steeper, variances[2] + steeper**2])
         moments += (self.share / shared)[None] * ((weights[None] * moments).sum(1, keepdims=True) - moments)
         up, steeper = moments[:2]

@@ -23,7 +23,6 @@ ByWay: TypeAlias = Float[Array, "H C"]
 _JEFFREYS = 0.5
 
 
-
 class Shrinkage(Module):
     """A family of Dirichlet priors for each step's law, each with a target and a concentration κ:
 

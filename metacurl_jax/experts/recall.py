@@ -134,7 +134,13 @@ class Recall(ExpertGroup):
         surprised = _relative(jnp.abs(loss - state.losses[best]), feedback) > self.surprise
         due = (surprised & (state.excess_rounds < self.max_excess)) | (state.excess_rounds <= 0)
         lead = jnp.maximum(losses[best] - loss - feedback.scale.resolution(loss), 0)
-        return best, loss, only_if(due & feedback.tick.known, improve, _Revision(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss)))
+        return (
+            best,
+            loss,
+            only_if(
+                due & feedback.tick.known, improve, _Revision(plan, lead, jnp.zeros_like(loss), jnp.isfinite(loss))
+            ),
+        )
 
 
 def _relative(difference: Scalar, feedback: Feedback) -> Scalar:

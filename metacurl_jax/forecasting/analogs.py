@@ -32,7 +32,11 @@ class Distances(NamedTuple):
         means, lags = ratio(self.total, self.pairs), np.arange(1, self.total.shape[1] + 1, dtype=self.total.dtype)[None]
         dips = 1 - ratio(means, means.cumsum(1) / lags)
         # A lag must have been tried over a whole cycle, or a stay that lasts would look like one.
-        sure = (dips * jnp.sqrt(self.pairs) > _LEAST_DIP) & (2 * self.pairs >= lags) & (means[:, :1] > _EXACT * means.max())
+        sure = (
+            (dips * jnp.sqrt(self.pairs) > _LEAST_DIP)
+            & (2 * self.pairs >= lags)
+            & (means[:, :1] > _EXACT * means.max())
+        )
         dips = jnp.where(sure, dips, 0)
         best = dips[jnp.argmax(dips.max(1))]
         found = (best > _AS_DEEP * best.max()) & (best >= jnp.append(best[1:], 0))
@@ -64,7 +68,9 @@ class Analogs(Module):
     def update(self, old: Distances, squares: Float[Array, " L"], seen: Bool[Array, " L"]) -> Distances:
         """With the squared distances from the newest value to those before it, as far as both were `seen`."""
         news = jnp.stack([squares, jnp.ones_like(squares)])[:, None]
-        return Distances(*jnp.where(seen[None, None], jnp.stack(old) * (1 - 1 / self._memories(old))[None] + news, jnp.stack(old)))
+        return Distances(
+            *jnp.where(seen[None, None], jnp.stack(old) * (1 - 1 / self._memories(old))[None] + news, jnp.stack(old))
+        )
 
     def weights(self, distances: Distances, usable: Bool[Array, " U"], floor: Scalar) -> Float[Array, "A U"]:
         """Of the U longest lags; the rest of 1 goes to the last value. A squared distance below `floor` is rounding."""
@@ -73,7 +79,9 @@ class Analogs(Module):
         unseen = self.doubt * (1 - pairs / self._memories(distances))
         relative = ((total * inverse_mean + unseen) / (pairs + unseen))[:, -len(usable) :] + _EXACT
         ages = np.log1p(np.arange(len(usable), dtype=relative.dtype))[None]
-        closeness = jnp.where(usable[None], jnp.exp(self.power * jnp.log(self.fallback / relative) - self.recency * ages), 0)
+        closeness = jnp.where(
+            usable[None], jnp.exp(self.power * jnp.log(self.fallback / relative) - self.recency * ages), 0
+        )
         return closeness / (1 + closeness.sum(1, keepdims=True))
 
     def _memories(self, distances: Distances) -> Float[Array, "A 1"]:

@@ -89,7 +89,12 @@ class Effects(Module):
         return np.append(np.tile(self._kinds(state)[:, 0] & self._is_label(state)[0], regressions), [False][: rows - 1])
 
     def update(
-        self, state: EffectsState, deviations: Float[Array, "J N W"], gains: Float[Array, " J"], count: Scalar, tick: Tick
+        self,
+        state: EffectsState,
+        deviations: Float[Array, "J N W"],
+        gains: Float[Array, " J"],
+        count: Scalar,
+        tick: Tick,
     ) -> tuple[EffectsState, Float[Array, "effects N W"]]:
         """Learn from the `count`-th value, and give each regression's effects on the coming one, kind by kind.
 

@@ -115,9 +115,17 @@ class Forecaster(Module):
 
     def footprint(self, schema: Schema, steps: int) -> int:
         """About how many values' worth of memory a state needs."""
-        return self.window + len(self.memories) + 2 * schema.delay + 1 + len(self.centres) * self.effects.features(schema, steps)
+        return (
+            self.window
+            + len(self.memories)
+            + 2 * schema.delay
+            + 1
+            + len(self.centres) * self.effects.features(schema, steps)
+        )
 
-    def init(self, shape: tuple[int, int], schema: Schema = Schema(), dtype: Any = jnp.float32, hints: int = 0) -> ForecasterState:
+    def init(
+        self, shape: tuple[int, int], schema: Schema = Schema(), dtype: Any = jnp.float32, hints: int = 0
+    ) -> ForecasterState:
         """For values of this shape. `update` is then to get so many `hints`."""
         (steps, size), pending, kept = shape, schema.delay + 1, self.window + schema.delay
         sketch, effects = min(size, self.sketch), None
@@ -127,7 +135,12 @@ class Forecaster(Module):
         prior = self._prior(effects, hints, dtype)
         arrays = (jnp.zeros((rows, *shape), dtype) for rows in (kept, len(self.memories), pending))
         zero, samples = jnp.zeros((), dtype), jnp.zeros((pending, len(prior.mean) + 1, steps, sketch), dtype)
-        parts = self.analogs.init(kept, dtype), effects, self.stacking.init(prior), jnp.asarray(self._groups(effects, hints), jnp.int32)
+        parts = (
+            self.analogs.init(kept, dtype),
+            effects,
+            self.stacking.init(prior),
+            jnp.asarray(self._groups(effects, hints), jnp.int32),
+        )
         return ForecasterState(jnp.zeros((), jnp.int32), zero, *arrays, samples, zero, *parts)
 
     def update(
@@ -150,8 +163,17 @@ class Forecaster(Module):
           variance: the expected squared norm of the value's sampling error, if that is known.
           hints: other forecasts of the coming value. They are features, and the first starts with all the weight.
         """
-        (kept, steps, _), size, sketch, dtype = old.recent.shape, value.shape[1], old.samples.shape[-1], old.recent.dtype
-        known, due, floor = jnp.asarray(tick.known), old.forecasts[0], jnp.asarray(resolution, dtype) / (steps * sketch) ** 0.5
+        (kept, steps, _), size, sketch, dtype = (
+            old.recent.shape,
+            value.shape[1],
+            old.samples.shape[-1],
+            old.recent.dtype,
+        )
+        known, due, floor = (
+            jnp.asarray(tick.known),
+            old.forecasts[0],
+            jnp.asarray(resolution, dtype) / (steps * sketch) ** 0.5,
+        )
         value = jnp.where(known, _with_sketch(value, sketch), due)
         hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
         count, clock = old.count + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
@@ -160,14 +182,21 @@ class Forecaster(Module):
         # Learn.
         sample = old.samples[0].at[-1].set(point - old.samples[0, -1])
         stacking = self.stacking.update(old.stacking, sample, known & (old.clock >= len(old.forecasts)), prior, floor)
-        gains, deviations = known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype)), value[None] - old.means
+        gains, deviations = (
+            known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype)),
+            value[None] - old.means,
+        )
         means, effects, added = old.means + gains[:, None, None] * deviations, None, old.means[:0]
         if old.effects is not None:
             at = np.array(self.centres)
-            effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick._replace(known=known))
+            effects, added = self.effects.update(
+                old.effects, deviations[at], gains[at], count, tick._replace(known=known)
+            )
         ages = jnp.arange(kept)
         earlier = old.recent[..., -sketch:][(old.clock - 1 - ages) % kept]
-        distances = self.analogs.update(old.distances, ((earlier - point[None]) ** 2).mean((1, 2)), known & (ages < old.clock))
+        distances = self.analogs.update(
+            old.distances, ((earlier - point[None]) ** 2).mean((1, 2)), known & (ages < old.clock)
+        )
         excess, filtered = old.excess, value
         if variance is not None:
             error = ((value - due)[:, :size] ** 2).sum() - variance
@@ -202,7 +231,9 @@ class Forecaster(Module):
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
         of_labels = [] if effects is None else self.effects.of_labels(effects)
         names = ["cycles"] * (self.lags + len(self.analogs.memories)) + ["averages"] * (len(self.memories) + hints)
-        return np.array([GROUPS.index(name) for name in names + ["labels" if own else "covariates" for own in of_labels]])
+        return np.array(
+            [GROUPS.index(name) for name in names + ["labels" if own else "covariates" for own in of_labels]]
+        )
 
     def _prior(self, effects: EffectsState | None, hints: int, dtype: Any) -> Prior:
         groups, first_hint = self._groups(effects, hints), self.lags + len(self.analogs.memories) + len(self.memories)

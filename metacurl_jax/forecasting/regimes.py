@@ -57,7 +57,10 @@ class RegimeForecaster(Module):
     use_memory: float = 200.0
 
     def init(self, regimes: int, schema: Schema, dtype: Any) -> RegimeSequence:
-        chances, series = jnp.zeros((schema.delay + 1, regimes), dtype), self.forecaster.init((1, regimes), schema, dtype)
+        chances, series = (
+            jnp.zeros((schema.delay + 1, regimes), dtype),
+            self.forecaster.init((1, regimes), schema, dtype),
+        )
         return RegimeSequence(jnp.full((), -1, jnp.int32), chances[0], chances, series)
 
     def update(self, old: RegimeSequence, now: ByRegime, taken: Bool[Array, " R"], tick: Tick) -> RegimeSequence:

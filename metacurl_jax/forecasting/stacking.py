@@ -89,9 +89,14 @@ class Stacking(Module):
         products = product(rows, rows.mT)
 
         signed = jnp.concatenate([-old.weights, jnp.ones_like(old.weights[..., :1])], -1)
-        scores, is_feature = einsum("rbk,bkl->rbl", signed, products), (np.arange(len(sample)) < len(prior.mean))[None, None]
+        scores, is_feature = (
+            einsum("rbk,bkl->rbl", signed, products),
+            (np.arange(len(sample)) < len(prior.mean))[None, None],
+        )
         energies = jnp.broadcast_to(jnp.diagonal(products, 0, 1, 2), scores.shape)
-        errors = jnp.stack([scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, energies))], 2).sum(-1)
+        errors = jnp.stack([scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, energies))], 2).sum(
+            -1
+        )
         spans = jnp.asarray([[[self.error_memory, own, own]] for own in self.memories], dtype)
         errors = old.errors + learns * (jnp.abs(errors) - old.errors) / jnp.clip(count, 1, spans)
 
@@ -129,4 +134,6 @@ class Stacking(Module):
         cosines = np.cos(np.pi * np.outer(orders, np.arange(steps) + 0.5) / steps)
         masks = np.eye(len(self.bands) + 1)[:, np.searchsorted(self.bands, orders, "right")]
         masks[-1] = -1
-        return (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(values.dtype), masks.astype(values.dtype)
+        return (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(values.dtype), masks.astype(
+            values.dtype
+        )

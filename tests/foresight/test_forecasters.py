@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
-import metacurl_jax as mc
-from metacurl_jax.estimators.base import Alternatives
-from metacurl_jax.experts import Hedging
 from metacurl_jax.foresight.basics import Labels, sketch
 from metacurl_jax.foresight.calendar import Calendar
 from metacurl_jax.foresight.periods import Periods
 from metacurl_jax.foresight.series import Series
 from metacurl_jax.foresight.trends import Trends
+
+import metacurl_jax as mc
+from metacurl_jax.estimators.base import Alternatives
+from metacurl_jax.experts import Hedging
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Table, kernel_of
 from tests import reference
