@@ -80,11 +80,17 @@ def load(path: str | os.PathLike[str], like: Any) -> Any:
         expected = states[name].config if name in states else json.dumps({"learner": "custom"})
         config = migration.config_from_format_1(config, expected) if version == 1 else config
         refuse(name, config_difference(config, expected))
-    loaded = _filled(migration.as_in_format_1(like) if version == 1 else like, header, arrays, path)
+    stored_like = migration.as_in_format_1(like) if version == 1 else like
+    if version < 3:
+        arrays = migration.todays_arrays(arrays, _named(stored_like)[0], path)
+    loaded = _filled(stored_like, header, arrays, path)
     for name, state in _states(loaded).items():
         stored = state.with_config(_configs(header).get(name, state.config))
         refuse(name, dynamics_difference(stored, states[name]))
-    return migration.from_format_1(loaded, like) if version == 1 else loaded
+    if version == 1:  # What it gains must fit `like` too.
+        nodes = _named(migration.from_format_1(loaded, like))[0]
+        return _filled(like, header, {name: np.asarray(_stored(node)) for name, node in nodes.items()}, path)
+    return loaded
 
 
 def load_extra(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -105,11 +111,6 @@ def _configs(header: dict[str, str]) -> dict[str, str]:
 
 def _filled(like: Any, header: dict[str, str], arrays: dict[str, np.ndarray], path: str | os.PathLike[str]) -> Any:
     (nodes, tree), types = _named(like), json.loads(header.get("types", "{}"))
-    if int(header["version"]) < 3:
-        unknown = (name for name in nodes if name.endswith(("/mdp_checksum", "/memory/sample")))
-        arrays = {name: np.zeros(nodes[name].shape, nodes[name].dtype) for name in unknown} | arrays
-    if nodes.keys() - arrays.keys():
-        arrays = migration.renamed_arrays(arrays, nodes)
     if odd := sorted(nodes.keys() ^ {name for name in arrays if name.startswith("state")}):
         raise ValueError(f"{path}: mismatched state: only one of the file and `like` has {odd[0]}.")
     leaves = []
