@@ -56,7 +56,7 @@ def anticipating() -> AbstractEstimator:
 
 
 def _of_frequencies() -> Forecaster:
-    return Forecaster(trust=0.0, lag_variance=0.02, variance=0.5, stacking=Stacking(bands=(1, 6, 12)))
+    return Forecaster(sketch=32, trust=0.0, lag_variance=0.02, variance=0.5, stacking=Stacking(bands=(1, 6, 12)))
 
 
 class Anticipating(AbstractEstimator):
@@ -133,11 +133,8 @@ class Anticipating(AbstractEstimator):
         # A step with fewer observations than usual moves its frequencies less far from the forecast.
         count = state.series.count + tick.known
         agents = jnp.where(tick.known, faded(state.agents, totals, count, self.memory), state.agents)
-        per_agent = ratio(1.0, jnp.maximum(agents, totals))
-        frequencies = due[-1] + (counts - totals * due[-1]) * per_agent
-        variance = (totals * per_agent**2 * due[-1] * (1 - due[-1])).sum()
-        options = {"resolution": 1e-4, "variance": variance, "hints": steady[None]}
-        series, forecast = self.forecaster.update(state.series, frequencies, tick, **options)
+        frequencies = due[-1] + ratio(counts - totals * due[-1], jnp.maximum(agents, totals))
+        series, forecast = self.forecaster.update(state.series, frequencies, tick, resolution=1e-4, hints=steady[None])
         forecast = jnp.maximum(forecast, self.floor * steady)
         drift = self.drift.update(state.drift, counts, steady)
         drifted = self.drift.law(drift, steady, len(state.laws) - 1)
@@ -166,12 +163,11 @@ class Anticipating(AbstractEstimator):
         """Each law's, by its weight. The regression has the change points', and any error that sampling cannot explain."""
         steady = self.changes.uncertainty(mdp, state.changes, sample)
         recalled = self.regimes.shrinkage.uncertainty(state.regimes.counts, state.regimes.ways)
-        variances = state.coming * (1 - state.coming)
-        # Two standard errors of the measured excess, which would otherwise keep a margin for ever.
-        doubt = 2 * jnp.sqrt(
-            ((variances / jnp.maximum(state.agents, 1)) ** 2).sum() / self.forecaster.excess_memory + 1e-18
-        )
-        excess = ratio(jnp.maximum(state.series.excess - doubt, 0), variances.sum())
+        variances, (error, episodes) = state.coming * (1 - state.coming), state.series.distances.error()
+        sampling = ratio(variances, state.agents)
+        # Less about three standard errors of the measurement, which would otherwise keep a margin for ever.
+        doubt = 3 * jnp.sqrt(ratio((sampling * (2 * sampling + ratio(1.0, state.agents**2))).sum(), episodes) + 1e-18)
+        excess = ratio(jnp.maximum(error - sampling.sum() - doubt, 0), variances.sum())
         forecast = steady._replace(own=jnp.sqrt(steady.own**2 + excess))
         parts = jax.tree.map(lambda *own: jnp.vstack(own), recalled, forecast, steady)
         weights = jnp.append(state.weights[1] * state.regimes.sequence.chances[-1], state.weights[-1])

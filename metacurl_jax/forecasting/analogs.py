@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from metacurl_jax.core.arithmetic import ratio
+from metacurl_jax.core.arithmetic import product, ratio
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Scalar
 
@@ -16,27 +16,38 @@ _EXACT = 1e-2
 # For `period`: how far below the mean of the shorter lags a distance must lie, times the root of its pairs; and the
 # share of the deepest dip that a shorter lag needs to be preferred.
 _LEAST_DIP, _AS_DEEP = 2.2, 0.75
+# The index of the memory over which the forecasts are judged.
+_RECENT = 2
 
 
 class Distances(NamedTuple):
-    """For each of A memories and L lags k: the discounted sums of |y_t - y_(t-k)|², and of 1, over the pairs seen."""
+    """For each of A memories and each lag k: the discounted sums of |y_t - y_(t-k)|², and of 1, over the pairs seen.
 
-    total: Float[Array, "A L"]
-    pairs: Float[Array, "A L"]
+    Column 0 has those of the distance from y_t to its forecast.
+    """
+
+    sums: Float[Array, "2 A 1+L"]
+
+    def error(self) -> tuple[Scalar, Scalar]:
+        """The recent mean squared error of the forecasts, and the episodes that it rests on."""
+        total, pairs = self.sums[:, _RECENT, 0]
+        return ratio(total, pairs), pairs
+
+    def unforeseen(self, delay: int, floor: Scalar) -> Scalar:
+        """That error over the one of the last value known, at most 1. A squared distance below `floor` is rounding."""
+        error, plain = self.sums[0, _RECENT, 0], self.sums[0, _RECENT, 1 + delay]
+        return 1 - ratio(jnp.maximum(plain - error, 0), plain + floor)
 
     def period(self) -> Count:
         """The shortest lag whose distance dips about as far as any below those of shorter lags; 0 if none does.
 
         This is the rule of YIN (de Cheveigné and Kawahara, 2002). No forecast depends on it.
         """
-        means, lags = ratio(self.total, self.pairs), np.arange(1, self.total.shape[1] + 1, dtype=self.total.dtype)[None]
+        total, pairs = self.sums[..., 1:]
+        means, lags = ratio(total, pairs), np.arange(1, total.shape[1] + 1, dtype=total.dtype)[None]
         dips = 1 - ratio(means, means.cumsum(1) / lags)
-        # A lag must have been tried over a whole cycle, or a stay that lasts would look like one.
-        sure = (
-            (dips * jnp.sqrt(self.pairs) > _LEAST_DIP)
-            & (2 * self.pairs >= lags)
-            & (means[:, :1] > _EXACT * means.max())
-        )
+        # A lag must have been tried for a while, or a stay that lasts would look like a cycle.
+        sure = (dips * jnp.sqrt(pairs) > _LEAST_DIP) & (2 * pairs >= lags) & (means[:, :1] > _EXACT * means.max())
         dips = jnp.where(sure, dips, 0)
         best = dips[jnp.argmax(dips.max(1))]
         found = (best > _AS_DEEP * best.max()) & (best >= jnp.append(best[1:], 0))
@@ -51,38 +62,41 @@ class Analogs(Module):
 
     Attributes:
       memories: the episodes over which d is averaged. Each gives one forecast. With 1 it is that of a Markov chain.
-      power, recency: as above.
+        The third also judges the forecaster's recent errors.
+      power, recency: as above, for each memory. high ones pick a single precedent, and low ones average many.
       fallback: the last value takes part as well, at this share of the mean d. It wins when nothing is a precedent.
       doubt: where a lag has no pairs yet, it counts as this many at the mean d.
     """
 
-    memories: tuple[float, ...] = (2.5, 1.0, 30.0, 300.0)
-    power: float = 4.0
-    recency: float = 0.8
-    fallback: float = 0.5
+    memories: tuple[float, float, float, float] = (7.0, 1.0, 30.0, 300.0)
+    power: tuple[float, float, float, float] = (25.0, 4.0, 2.0, 2.0)
+    recency: tuple[float, float, float, float] = (2.0, 0.2, 0.3, 0.0)
+    fallback: float = 0.7
     doubt: float = 1.0
 
     def init(self, lags: int, dtype: Any) -> Distances:
-        return Distances(*jnp.zeros((2, len(self.memories), lags), dtype))
+        return Distances(jnp.zeros((2, len(self.memories), 1 + lags), dtype))
 
-    def update(self, old: Distances, squares: Float[Array, " L"], seen: Bool[Array, " L"]) -> Distances:
-        """With the squared distances from the newest value to those before it, as far as both were `seen`."""
-        news = jnp.stack([squares, jnp.ones_like(squares)])[:, None]
-        return Distances(
-            *jnp.where(seen[None, None], jnp.stack(old) * (1 - 1 / self._memories(old))[None] + news, jnp.stack(old))
-        )
+    def update(self, old: Distances, squares: Float[Array, " 1+L"], seen: Bool[Array, " 1+L"]) -> Distances:
+        """With the squared distances from the newest value to its forecast and to those before it, as far as `seen`."""
+        news = jnp.where(np.array([True, False])[:, None, None], squares[None, None], 1)
+        return Distances(jnp.where(seen[None, None], old.sums * (1 - 1 / self._memories(old))[None] + news, old.sums))
 
     def weights(self, distances: Distances, usable: Bool[Array, " U"], floor: Scalar) -> Float[Array, "A U"]:
         """Of the U longest lags; the rest of 1 goes to the last value. A squared distance below `floor` is rounding."""
-        total, pairs = distances.total + floor * distances.pairs, distances.pairs
-        inverse_mean = ratio(pairs.sum(1, keepdims=True), total.sum(1, keepdims=True))
+        sums, dtype = distances.sums, distances.sums.dtype
+        all_total, all_pairs = product(sums, (np.arange(sums.shape[-1]) > 0).astype(dtype))[..., None]
+        total, pairs = sums[..., -len(usable) :]
         unseen = self.doubt * (1 - pairs / self._memories(distances))
-        relative = ((total * inverse_mean + unseen) / (pairs + unseen))[:, -len(usable) :] + _EXACT
-        ages = np.log1p(np.arange(len(usable), dtype=relative.dtype))[None]
-        closeness = jnp.where(
-            usable[None], jnp.exp(self.power * jnp.log(self.fallback / relative) - self.recency * ages), 0
+        seen = ratio(all_pairs, all_total + floor * all_pairs) * (total + floor * pairs)
+        logs = jnp.asarray(self.power, dtype)[:, None] * jnp.log(
+            self.fallback / ((seen + unseen) / (pairs + unseen) + _EXACT)
         )
-        return closeness / (1 + closeness.sum(1, keepdims=True))
+        ages = np.log1p(np.arange(len(usable), dtype=dtype))[None]
+        logs = jnp.where(usable[None], logs - jnp.asarray(self.recency, dtype)[:, None] * ages, -jnp.inf)
+        largest = lax.stop_gradient(logs.max(1, keepdims=True, initial=0))
+        closeness = jnp.exp(logs - largest)
+        return closeness / (jnp.exp(-largest) + product(closeness, np.ones(len(usable), dtype))[:, None])
 
     def _memories(self, distances: Distances) -> Float[Array, "A 1"]:
-        return jnp.asarray(self.memories, distances.total.dtype)[:, None]
+        return jnp.asarray(self.memories, distances.sums.dtype)[:, None]

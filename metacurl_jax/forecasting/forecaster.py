@@ -1,5 +1,6 @@
 """The next value `[N,M]` of a series, from its past and from what is known beforehand."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from metacurl_jax.core.arithmetic import einsum, faded, product, pushed, ratio
+from metacurl_jax.core.arithmetic import einsum, product, pushed, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Scalar
@@ -24,26 +25,26 @@ Value = Float[Array, "N M"]
 
 
 class ForecasterState(NamedTuple):
-    """Arrays `[N,W]` hold a value's M columns and then, if M is large, a sketch of them. d is the delay.
+    """Arrays `[N,W]` hold a value's M columns and then, if M is large, a sketch of S more. d is the delay.
 
     Attributes:
       clock: the episodes whose feedback has been due, from the first that had any.
       count: how many of them had.
-      recent: a ring of the last values, with episode t in row t mod L. A missing value is replaced by its forecast.
+      sketches: of the last values, from the newest. A missing value is replaced by its forecast.
+      ring: if M is large, those values in full, with episode t in row t mod `window`.
       means: running means of the values.
       forecasts: for the d + 1 episodes whose feedback is not yet due, from the oldest.
       samples: for those, the sketches of the features, and last that of the value which they are counted from.
-      excess: the mean squared error of the forecasts, less the sampling variance of the values.
       groups: each feature's index in `GROUPS`.
     """
 
     clock: Count
     count: Scalar
-    recent: Float[Array, "L N W"]
+    sketches: Float[Array, "window+d N S"]
+    ring: Float[Array, "window N*M"] | None
     means: Float[Array, "memories N W"]
     forecasts: Float[Array, "d+1 N W"]
     samples: Float[Array, "d+1 K+1 N S"]
-    excess: Scalar
     distances: Distances
     effects: EffectsState | None
     stacking: StackingState
@@ -88,9 +89,8 @@ class Forecaster(Module):
       sketch: the weights are fitted on at most so many sums of each step's entries.
       trust: the first weight of the first analog and of the label's first effect. They act before any evidence.
       lag_variance, variance: the first guess of the squared weight of a lag, and of any other feature.
-      min_gain, excess_memory: a sampled value is kept as its forecast plus a gain times the error, as in a Kalman
-        filter. So a lag averages whole cycles. The gain is the share of the recent error that sampling does not
-        explain, and at least `min_gain`.
+      min_gain: a value is kept as its forecast plus a gain times the error, so that a lag averages whole cycles. The
+        gain is the recent squared error over that of the last value known, from `min_gain` to 1.
     """
 
     lags: int = eqx.field(static=True, default=32)
@@ -100,9 +100,8 @@ class Forecaster(Module):
     sketch: int = eqx.field(static=True, default=16)
     trust: float = 1.0
     lag_variance: float = 0.002
-    variance: float = 0.2
-    min_gain: float = 0.1
-    excess_memory: float = 30.0
+    variance: float = 0.3
+    min_gain: float = 0.2
     analogs: Analogs = eqx.field(default_factory=Analogs)
     effects: Effects = eqx.field(default_factory=Effects)
     stacking: Stacking = eqx.field(default_factory=Stacking)
@@ -115,33 +114,32 @@ class Forecaster(Module):
 
     def footprint(self, schema: Schema, steps: int) -> int:
         """About how many values' worth of memory a state needs."""
-        return (
-            self.window
-            + len(self.memories)
-            + 2 * schema.delay
-            + 1
-            + len(self.centres) * self.effects.features(schema, steps)
-        )
+        effects = len(self.centres) * self.effects.features(schema, steps)
+        return self.window + len(self.memories) + schema.delay + 1 + effects
 
     def init(
         self, shape: tuple[int, int], schema: Schema = Schema(), dtype: Any = jnp.float32, hints: int = 0
     ) -> ForecasterState:
         """For values of this shape. `update` is then to get so many `hints`."""
         (steps, size), pending, kept = shape, schema.delay + 1, self.window + schema.delay
-        sketch, effects = min(size, self.sketch), None
+        sketch, effects, zeros = min(size, self.sketch), None, functools.partial(jnp.zeros, dtype=dtype)
         shape = steps, size + sketch * (size > sketch)
         if schema.labels or schema.covariates:
             effects = self.effects.init(schema, len(self.centres), shape, sketch, dtype)
-        prior = self._prior(effects, hints, dtype)
-        arrays = (jnp.zeros((rows, *shape), dtype) for rows in (kept, len(self.memories), pending))
-        zero, samples = jnp.zeros((), dtype), jnp.zeros((pending, len(prior.mean) + 1, steps, sketch), dtype)
-        parts = (
-            self.analogs.init(kept, dtype),
-            effects,
-            self.stacking.init(prior),
-            jnp.asarray(self._groups(effects, hints), jnp.int32),
+        groups = self._groups(effects, hints)
+        return ForecasterState(
+            clock=jnp.zeros((), jnp.int32),
+            count=zeros(()),
+            sketches=zeros((kept, steps, sketch)),
+            ring=zeros((self.window, steps * size)) if size > sketch else None,
+            means=zeros((len(self.memories), *shape)),
+            forecasts=zeros((pending, *shape)),
+            samples=zeros((pending, len(groups) + 1, steps, sketch)),
+            distances=self.analogs.init(kept, dtype),
+            effects=effects,
+            stacking=self.stacking.init(self._prior(effects, hints, dtype)),
+            groups=jnp.asarray(groups, jnp.int32),
         )
-        return ForecasterState(jnp.zeros((), jnp.int32), zero, *arrays, samples, zero, *parts)
 
     def update(
         self,
@@ -150,7 +148,6 @@ class Forecaster(Module):
         tick: Tick = Tick(),
         *,
         resolution: Scalar | float = 0.0,
-        variance: Scalar | None = None,
         hints: Float[Array, "H N M"] | None = None,
     ) -> tuple[ForecasterState, Value]:
         """Absorb the value that is due, unless it is not `tick.known`, and forecast the coming one.
@@ -160,72 +157,54 @@ class Forecaster(Module):
           value: that of `delay` + 1 episodes before the coming one.
           tick: the contexts of the two.
           resolution: a change whose norm is below this is of no account.
-          variance: the expected squared norm of the value's sampling error, if that is known.
           hints: other forecasts of the coming value. They are features, and the first starts with all the weight.
         """
-        (kept, steps, _), size, sketch, dtype = (
-            old.recent.shape,
-            value.shape[1],
-            old.samples.shape[-1],
-            old.recent.dtype,
-        )
-        known, due, floor = (
-            jnp.asarray(tick.known),
-            old.forecasts[0],
-            jnp.asarray(resolution, dtype) / (steps * sketch) ** 0.5,
-        )
+        size, sketch, dtype, delay = value.shape[1], old.sketches.shape[-1], old.means.dtype, len(old.forecasts) - 1
+        known, due, floor = jnp.asarray(tick.known), old.forecasts[0], jnp.asarray(resolution, dtype) ** 2
         value = jnp.where(known, _with_sketch(value, sketch), due)
         hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
         count, clock = old.count + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
-        point, prior = value[:, -sketch:], self._prior(old.effects, len(hints), dtype)
+        point, prior = value[None, :, -sketch:], self._prior(old.effects, len(hints), dtype)
 
-        # Learn.
-        sample = old.samples[0].at[-1].set(point - old.samples[0, -1])
-        stacking = self.stacking.update(old.stacking, sample, known & (old.clock >= len(old.forecasts)), prior, floor)
-        gains, deviations = (
-            known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype)),
-            value[None] - old.means,
-        )
-        means, effects, added = old.means + gains[:, None, None] * deviations, None, old.means[:0]
+        # Learn from the value.
+        sample = jnp.concatenate([old.samples[0, :-1], point - old.samples[0, -1:]])
+        stacking = self.stacking.update(old.stacking, sample, known & (old.clock > delay), prior, floor)
+        gains = known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype))
+        deviations, effects, added = value[None] - old.means, None, old.means[:0]
+        means = old.means + gains[:, None, None] * deviations
         if old.effects is not None:
-            at = np.array(self.centres)
-            effects, added = self.effects.update(
-                old.effects, deviations[at], gains[at], count, tick._replace(known=known)
-            )
-        ages = jnp.arange(kept)
-        earlier = old.recent[..., -sketch:][(old.clock - 1 - ages) % kept]
-        distances = self.analogs.update(
-            old.distances, ((earlier - point[None]) ** 2).mean((1, 2)), known & (ages < old.clock)
-        )
-        excess, filtered = old.excess, value
-        if variance is not None:
-            error = ((value - due)[:, :size] ** 2).sum() - variance
-            excess = jnp.where(known & (count > 1), faded(excess, error, count - 1, self.excess_memory), excess)
-            gain = jnp.maximum(1 - ratio(variance, variance + jnp.maximum(excess, 0)), self.min_gain)
-            filtered = due + jnp.where(count > 1, gain, 1) * (value - due)
-        recent = lax.dynamic_update_index_in_dim(old.recent, filtered, (clock - 1) % kept, 0)
+            at, tick = np.array(self.centres), tick._replace(known=known)
+            effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick)
+        others = jnp.concatenate([due[None, :, -sketch:], old.sketches])
+        compared = known & (old.clock > np.append(delay, np.arange(len(old.sketches))).astype(np.int32))
+        distances = self.analogs.update(old.distances, ((others - point) ** 2).sum((1, 2)), compared)
+        filtered = due + jnp.maximum(distances.unforeseen(delay, floor), self.min_gain) * (value - due)
+        sketches = jnp.concatenate([filtered[None, :, -sketch:], old.sketches[:-1]])
 
-        # The features' sketches, to learn from when the coming value is due.
-        usable = ages[: self.window] < clock
-        lagged = jnp.concatenate([filtered[None, :, -sketch:], earlier[: self.window - 1]]) - point[None]
-        lagged, analogs = jnp.where(usable[:, None, None], lagged, 0), self.analogs.weights(distances, usable, floor**2)
-        levels = jnp.concatenate([means, hints])
-        features = lagged[: self.lags], einsum("al,lns->ans", analogs, lagged), levels[..., -sketch:] - point[None]
-        sample = jnp.concatenate([*features, added[..., -sketch:], point[None]])
+        # Form the features' sketches. The lags are counted from the value that was due.
+        usable, levels = jnp.arange(self.window) < clock, jnp.concatenate([means, hints])
+        lagged = jnp.where(usable[:, None, None], sketches[: self.window] - point, 0)
+        analogs = self.analogs.weights(distances, usable, floor)
+        features = lagged[: self.lags], einsum("al,lns->ans", analogs, lagged), levels[..., -sketch:] - point
+        sample, weights = jnp.concatenate([*features, added[..., -sketch:], point]), self.stacking.weights(stacking)
+        by_band, ring = einsum("bk,kns->bns", jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1), sample), None
 
-        # The forecast is linear in what is stored, so no feature is ever formed in full.
-        ends = np.cumsum([len(own) for own in features])
-        of_lags, of_analogs, of_levels, of_effects = jnp.split(self.stacking.weights(stacking), ends, 1)
-        by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + product(of_analogs, analogs)
-        by_age = jnp.pad(jnp.where(usable[None], by_age, 0), ((0, 0), (0, kept - self.window)))
-        of_value = 1 - jnp.concatenate([by_age, of_levels], 1).sum(1, keepdims=True)
-        rest = jnp.concatenate([of_value, of_levels, of_effects], 1), jnp.concatenate([value[None], levels, added])
-        by_band = einsum("bk,knw->bnw", by_age[:, (clock - 1 - ages) % kept], recent) + einsum("bk,knw->bnw", *rest)
+        if old.ring is not None:  # The forecast is linear in what is stored, so no feature is formed in full.
+            ring = lax.dynamic_update_index_in_dim(old.ring, filtered[:, :size].ravel(), (clock - 1) % self.window, 0)
+            of_lags, of_analogs, of_levels, of_effects = jnp.split(weights, np.cumsum(list(map(len, features))), 1)
+            by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + (
+                of_analogs[..., None] * analogs[None]
+            ).sum(1)
+            by_age = jnp.where(usable[None], by_age, 0)
+            whole = product(by_age[:, (clock - 1 - jnp.arange(self.window)) % self.window], ring)
+            whole = whole.reshape(len(whole), -1, size) + (1 - by_age.sum(1))[:, None, None] * value[None, :, :size]
+            parts = zip([*of_levels.T, *of_effects.T], [*(levels - value[None]), *added], strict=True)
+            whole = sum((weight[:, None, None] * part[None, :, :size] for weight, part in parts), whole)
+            by_band = jnp.concatenate([whole, by_band], -1)
+
         forecast = self.stacking.merge(by_band)
-
-        queues = pushed(old.forecasts, forecast), pushed(old.samples, sample)
-        parts = distances, effects, stacking, old.groups
-        return ForecasterState(clock, count, recent, means, *queues, excess, *parts), forecast[:, :size]
+        queues, learned = (pushed(old.forecasts, forecast), pushed(old.samples, sample)), (distances, effects, stacking)
+        return ForecasterState(clock, count, sketches, ring, means, *queues, *learned, old.groups), forecast[:, :size]
 
     def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""

@@ -49,11 +49,12 @@ class RegimeForecaster(Module):
     """The chances of the regimes are the forecast of their indicators, made into a law.
 
     Attributes:
-      forecaster: an indicator is small, so it keeps a long window.
+      forecaster: an indicator is small, so it keeps a long window. It has no use for single lags, which would repeat
+        every holiday a cycle later.
       use_memory: the episodes over which use is counted. A new regime replaces one that is seldom used.
     """
 
-    forecaster: Forecaster = eqx.field(default_factory=lambda: Forecaster(window=192))
+    forecaster: Forecaster = eqx.field(default_factory=lambda: Forecaster(lags=1, window=192, min_gain=1.0))
     use_memory: float = 200.0
 
     def init(self, regimes: int, schema: Schema, dtype: Any) -> RegimeSequence:

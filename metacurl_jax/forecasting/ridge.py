@@ -1,7 +1,7 @@
 """Ridge regression that finds a penalty for each feature."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from metacurl_jax.core.modules import Module
@@ -32,10 +32,15 @@ class Ridge(Module):
     ) -> tuple[Float[Array, "*B F F"], Float[Array, "*B F"]]:
         """(XᵀX + Λ)⁻¹, and γ: how far the data decide each weight, from 0 to 1."""
         eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
-        penalties = penalties + _LEAST_SHARE * jnp.diagonal(gram, 0, -2, -1) + _LEAST_PENALTY
+        penalties = penalties + _LEAST_SHARE * diagonal(gram) + _LEAST_PENALTY
         inverse = positive_inverse(gram + penalties[..., None] * eye)
-        return inverse, jnp.maximum(1 - penalties * jnp.diagonal(inverse, 0, -2, -1), 0)
+        return inverse, jnp.maximum(1 - penalties * diagonal(inverse), 0)
 
     def variances(self, squares: Array, decided: Array, prior: Array) -> Array:
         """The next v, from w² and γ."""
         return (squares + self.prior_weight * prior) / (decided + self.prior_weight)
+
+
+def diagonal(matrices: Float[Array, "*B F F"]) -> Float[Array, "*B F"]:
+    """A strided slice, which unlike `jnp.diagonal` needs no gather."""
+    return lax.slice_in_dim(matrices.reshape(*matrices.shape[:-2], -1), 0, None, matrices.shape[-1] + 1, -1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,10 +11,11 @@ from jaxtyping import Float
 from metacurl_jax.core.arithmetic import einsum, product, ratio
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Flag, Scalar
-from metacurl_jax.forecasting.ridge import Ridge
+from metacurl_jax.forecasting.ridge import Ridge, diagonal
 
 # An error below this share of the squared size of the features is as good as 0.
 _LEAST_ERROR = 1e-4
+_LARGEST_LOG = 20.0
 
 
 class StackingState(NamedTuple):
@@ -23,7 +23,7 @@ class StackingState(NamedTuple):
 
     Attributes:
       count: the episodes learned from.
-      size: the mean absolute entry of the features. Each episode is divided by it, so no unit matters.
+      size: the mean squared norm of a feature. Each episode is divided by it, so no unit matters.
       moments: the discounted sums of the products of the features and, last, the target.
       variances: the prior variances of the weights.
       errors: running means of the squared error; and of Σ_k ⟨feature_k, error⟩² and Σ_k |feature_k|². The ratio of
@@ -39,7 +39,7 @@ class StackingState(NamedTuple):
 
     def explained(self) -> Float[Array, " K"]:
         """Each feature's part w_k · ⟨feature_k, target⟩ / |target|² of the last regression's fit; maybe negative."""
-        units, moments = ratio(self.size, self.size.max()) ** 2, self.moments[-1]
+        units, moments = ratio(self.size, self.size.max()), self.moments[-1]
         return ratio(product(units, self.weights[-1] * moments[:, :-1, -1]), product(units, moments[:, -1, -1]))
 
 
@@ -66,7 +66,7 @@ class Stacking(Module):
     sharpness: float = 20.0
     error_memory: float = 30.0
     size_memory: float = 100.0
-    outlier: float = 10.0
+    outlier: float = 100.0
     bands: tuple[int, ...] = eqx.field(static=True, default=())
     ridge: Ridge = eqx.field(default_factory=lambda: Ridge(prior_weight=0.3))
 
@@ -79,38 +79,35 @@ class Stacking(Module):
     def update(
         self, old: StackingState, sample: Float[Array, "K+1 N S"], known: Flag, prior: Prior, floor: Scalar
     ) -> StackingState:
-        """Learn from an episode's features and, last, its target, if that is `known`. An entry below `floor` is rounding."""
-        learns, dtype = known.astype(sample.dtype), sample.dtype
-        count, rows = old.count + learns, self.split(sample).reshape(len(old.size), len(sample), -1)
-        now = jnp.abs(rows).mean((1, 2))
+        """Learn from an episode's features and, last, its target, if `known`. A squared norm below `floor` is rounding."""
+        dtype, rows = sample.dtype, self.split(sample).reshape(len(old.size), len(sample), -1)
+        products, learns = einsum("bkq,blq->bkl", rows, rows), known.astype(dtype)
+        count, signed = old.count + learns, jnp.pad(-old.weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        scores, squares = einsum("rbl,bkl->rbk", signed, products), jnp.broadcast_to(diagonal(products), signed.shape)
+
+        # Every episode counts in units of the usual size, unless it is an outlier.
+        now = product(squares[0], np.full(len(sample), 1 / len(sample), dtype))
         capped = jnp.where(old.size > floor, jnp.minimum(now, self.outlier * old.size), now)
         size = old.size + learns * (capped - old.size) / jnp.clip(count, 1, self.size_memory)
-        rows *= ratio(learns, (size + now / self.outlier + floor) * rows.shape[-1] ** 0.5)[:, None, None]
-        products = product(rows, rows.mT)
-
-        signed = jnp.concatenate([-old.weights, jnp.ones_like(old.weights[..., :1])], -1)
-        scores, is_feature = (
-            einsum("rbk,bkl->rbl", signed, products),
-            (np.arange(len(sample)) < len(prior.mean))[None, None],
-        )
-        energies = jnp.broadcast_to(jnp.diagonal(products, 0, 1, 2), scores.shape)
-        errors = jnp.stack([scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, energies))], 2).sum(
-            -1
+        weight = ratio(learns, size + now / self.outlier + floor)[None, :, None]
+        scores, is_feature = weight * scores, (np.arange(len(sample)) < len(prior.mean))[None, None]
+        terms = jnp.stack(
+            [scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, weight * squares))], 2
         )
         spans = jnp.asarray([[[self.error_memory, own, own]] for own in self.memories], dtype)
-        errors = old.errors + learns * (jnp.abs(errors) - old.errors) / jnp.clip(count, 1, spans)
+        errors = jnp.abs(product(terms, np.ones(len(sample), dtype)))
+        errors = old.errors + learns * (errors - old.errors) / jnp.clip(count, 1, spans)
+        moments = (1 - learns / spans[..., 2:, None]) * old.moments + weight[..., None] * products[None]
 
-        moments = (1 - learns / spans[..., 2:, None]) * old.moments + products[None]
         penalties = (ratio(errors[..., 1:2], errors[..., 2:]) + _LEAST_ERROR) / old.variances
         inverse, decided = self.ridge.invert(moments[..., :-1, :-1], penalties)
-        unexplained = product(moments[..., :-1, :], jnp.append(-prior.mean, 1))
-        apart = product(inverse, unexplained[..., None])[..., 0]
+        apart = einsum("rbkl,rbl->rbk", inverse, product(moments, jnp.append(-prior.mean, 1))[..., :-1])
         variances = self.ridge.variances(apart**2, decided, prior.variance[None, None])
         return StackingState(count, size, moments, prior.mean[None, None] + apart, variances, errors)
 
     def weights(self, state: StackingState) -> Float[Array, "B K"]:
-        shares = jax.nn.softmax(-self.sharpness * jnp.log(state.errors[..., :1] + _LEAST_ERROR), 0)
-        return (shares * state.weights).sum(0)
+        logs = self.sharpness * jnp.log(state.errors[..., :1] + _LEAST_ERROR)
+        return (state.weights / jnp.exp(jnp.minimum(logs[:, None] - logs[None], _LARGEST_LOG)).sum(1)).sum(0)
 
     def split(self, values: Float[Array, "K N W"]) -> Float[Array, "B K N W"]:
         """Into bands, whose sum is `values`."""
@@ -118,7 +115,7 @@ class Stacking(Module):
             return values[None]
         cosines, masks = self._cosines(values)
         smooth = einsum("bqn,kqw->bknw", masks[..., None] * cosines[None], einsum("qn,knw->kqw", cosines, values))
-        return smooth.at[-1].add(values)
+        return smooth + jnp.where((np.arange(len(smooth)) == len(self.bands))[:, None, None, None], values[None], 0)
 
     def merge(self, values: Float[Array, "B N W"]) -> Float[Array, "N W"]:
         """Each band from the array of its number."""
