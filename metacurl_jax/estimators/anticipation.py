@@ -131,7 +131,7 @@ class Anticipating(AbstractEstimator):
         recalled = steady + jnp.tensordot(likeliest, by_regime - steady[None], 1, precision="highest")
 
         # A step with fewer observations than usual moves its frequencies less far from the forecast.
-        count = state.series.count + tick.known
+        count = jnp.where(tick.known, state.series.count + 1, state.series.count)
         agents = jnp.where(tick.known, faded(state.agents, totals, count, self.memory), state.agents)
         frequencies = due[-1] + ratio(counts - totals * due[-1], jnp.maximum(agents, totals))
         series, forecast = self.forecaster.update(state.series, frequencies, tick, resolution=1e-4, hints=steady[None])
@@ -142,7 +142,9 @@ class Anticipating(AbstractEstimator):
 
         weights, spread = self._reweight(state, counts, evidence, count)
         weights, spread = jnp.where(tick.known, weights, state.weights), jnp.where(tick.known, spread, state.spread)
-        hindsight = jnp.concatenate([steady[None], regimes.law[None], jnp.where(count > 1, due[2:], steady[None])])
+        hindsight = jnp.concatenate(
+            [steady[None], regimes.law[None], jnp.where(count > len(state.laws), due[2:], steady[None])]
+        )
         last, coming = jnp.tensordot(weights, jnp.stack([hindsight, laws], 1), 1, precision="highest")
         # Where the last two are right, the regimes are only what a drift or a cycle has left behind.
         others = Alternatives(by_regime, weights[:2].sum() * chances * (1 - likeliest))
@@ -188,7 +190,7 @@ class Anticipating(AbstractEstimator):
         fit = jax.nn.logsumexp(product(jnp.log(laws).reshape(len(laws), -1), counts.ravel()), b=old.weights)
         changed = jnp.where(count > len(old.laws), jax.nn.sigmoid(jnp.log(doubt * self.hazard) + evidence - fit), 0)
         quick = jnp.where(prior > 0, jnp.asarray(self.after_change, counts.dtype), 0)
-        weights = (1 - changed * (quick.sum() > 0)) * weights + changed * ratio(quick, quick.sum())
+        weights = (1 - jnp.where(quick.sum() > 0, changed, 0)) * weights + changed * ratio(quick, quick.sum())
         return weights, spread
 
 

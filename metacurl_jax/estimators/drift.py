@@ -59,7 +59,8 @@ class Drift(Module):
 
         # Correct each filter. 1 less the gain would be all rounding for a large fleet, so it is a ratio here.
         scaled = total * own + noise
-        miss, precision, kept = ratio(seen, total) - level, total / scaled, noise / scaled
+        expected = (counts.sum(1, keepdims=True) * cautious).sum(0, keepdims=True)
+        miss, precision, kept = law + ratio(seen - expected, total) - level, total / scaled, noise / scaled
         fits = (jnp.log(kept) - precision * miss**2) / 2
         weights = old.weights * jnp.exp(fits - fits.max(0, keepdims=True))
         weights /= weights.sum(0, keepdims=True)
@@ -79,7 +80,9 @@ class Drift(Module):
 
         # Move one episode on.
         sloped, bends = np.arange(len(weights))[:, None] > 0, jnp.asarray([0, *self.bends], counts.dtype)[:, None]
-        slope, both, of_slope = (sloped * part for part in (slope, moments[3] - up * steeper, moments[4] - steeper**2))
+        slope, both, of_slope = (
+            jnp.where(sloped, part, 0) for part in (slope, moments[3] - up * steeper, moments[4] - steeper**2)
+        )
         belief = jnp.stack([level + slope, slope, own + 2 * both + of_slope, both + of_slope, of_slope + bends])
         return DriftState(belief, shared)
 

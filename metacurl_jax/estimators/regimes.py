@@ -98,8 +98,8 @@ class Regimes(Module):
 
         # Give the counts to the regimes, by their posterior.
         taken = is_new & (rows == old.sequence.spare())
-        now = jnp.where(is_new | ~tick.known, taken, now)
-        kept = jnp.maximum(old.counts - (gradual & present)[:, None, None] * old.recent[None], 0)
+        now = jnp.where(is_new | ~tick.known, taken.astype(now.dtype), now)
+        kept = jnp.maximum(old.counts - jnp.where((gradual & present)[:, None, None], old.recent[None], 0), 0)
         absorbed = kept + now[:, None, None] * (counts[None] - kept / self.memory)
         absorbed = jnp.where(taken[:, None, None], first[None], absorbed)
         ways = jnp.where(taken[:, None], jnp.log(product(used + 1e-3, jnp.exp(ways)))[None], ways)
@@ -109,7 +109,7 @@ class Regimes(Module):
             absorbed,
             jnp.log(ways),
             jnp.where(tick.known, jnp.tensordot(now, laws, 1, precision="highest"), old.law),
-            jnp.where(is_new, 0, counts + testing * old.recent),
+            jnp.where(is_new, 0, counts + jnp.where(testing, old.recent, 0)),
             jnp.where(testing & ~is_new, odds, 0),
             self.forecaster.update(old.sequence, now, taken, tick),
         )

@@ -6,6 +6,7 @@
 from metacurl_jax.core.context import Context, Schema, Tick
 from metacurl_jax.forecasting.analogs import Analogs
 from metacurl_jax.forecasting.effects import Effects
+from metacurl_jax.forecasting.features import Features
 from metacurl_jax.forecasting.forecaster import GROUPS, Forecaster
 from metacurl_jax.forecasting.hinges import Hinges
 from metacurl_jax.forecasting.regimes import RegimeForecaster
@@ -17,6 +18,7 @@ __all__ = [
     "Analogs",
     "Context",
     "Effects",
+    "Features",
     "Forecaster",
     "Hinges",
     "RegimeForecaster",

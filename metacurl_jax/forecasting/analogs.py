@@ -47,7 +47,7 @@ class Distances(NamedTuple):
         means, lags = ratio(total, pairs), np.arange(1, total.shape[1] + 1, dtype=total.dtype)[None]
         dips = 1 - ratio(means, means.cumsum(1) / lags)
         # A lag must have been tried for a while, or a stay that lasts would look like a cycle.
-        sure = (dips * jnp.sqrt(pairs) > _LEAST_DIP) & (2 * pairs >= lags) & (means[:, :1] > _EXACT * means.max())
+        sure = (dips * jnp.sqrt(pairs) > _LEAST_DIP) & (2 * pairs >= lags) & (means[:, :1] > _EXACT / 10 * means.max())
         dips = jnp.where(sure, dips, 0)
         best = dips[jnp.argmax(dips.max(1))]
         found = (best > _AS_DEEP * best.max()) & (best >= jnp.append(best[1:], 0))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from metacurl_jax.core import checks
 from metacurl_jax.core.arithmetic import einsum, product, pushed, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
@@ -32,7 +33,7 @@ class ForecasterState(NamedTuple):
       count: how many of them had.
       sketches: of the last values, from the newest. A missing value is replaced by its forecast.
       ring: if M is large, those values in full, with episode t in row t mod `window`.
-      means: running means of the values.
+      means, bounds: running means of the values, and the least and the largest so far.
       forecasts: for the d + 1 episodes whose feedback is not yet due, from the oldest.
       samples: for those, the sketches of the features, and last that of the value which they are counted from.
       groups: each feature's index in `GROUPS`.
@@ -43,6 +44,7 @@ class ForecasterState(NamedTuple):
     sketches: Float[Array, "window+d N S"]
     ring: Float[Array, "window N*M"] | None
     means: Float[Array, "memories N W"]
+    bounds: Float[Array, "2 N W"]
     forecasts: Float[Array, "d+1 N W"]
     samples: Float[Array, "d+1 K+1 N S"]
     distances: Distances
@@ -90,7 +92,7 @@ class Forecaster(Module):
       trust: the first weight of the first analog and of the label's first effect. They act before any evidence.
       lag_variance, variance: the first guess of the squared weight of a lag, and of any other feature.
       min_gain: a value is kept as its forecast plus a gain times the error, so that a lag averages whole cycles. The
-        gain is the recent squared error over that of the last value known, from `min_gain` to 1.
+        gain is the recent error over that of the last value known, from `min_gain` to 1.
     """
 
     lags: int = eqx.field(static=True, default=32)
@@ -109,13 +111,15 @@ class Forecaster(Module):
     def __check_init__(self) -> None:
         if not 1 <= self.lags <= self.window:
             raise ValueError(f"lags: got {self.lags}, expected from 1 to the window, {self.window}.")
+        if checks.is_concrete(self.memories) and self.memories[0] != 1:
+            raise ValueError(f"memories: got {self.memories}, expected 1 as the first.")
         if not self.centres or not set(self.centres) <= set(range(len(self.memories))):
             raise ValueError(f"centres: got {self.centres}, expected indices of the {len(self.memories)} memories.")
 
     def footprint(self, schema: Schema, steps: int) -> int:
         """About how many values' worth of memory a state needs."""
-        effects = len(self.centres) * self.effects.features(schema, steps)
-        return self.window + len(self.memories) + schema.delay + 1 + effects
+        effects = len(self.centres) * self.effects.features.shape(schema, steps)[1]
+        return self.window + len(self.memories) + schema.delay + 3 + effects
 
     def init(
         self, shape: tuple[int, int], schema: Schema = Schema(), dtype: Any = jnp.float32, hints: int = 0
@@ -133,6 +137,7 @@ class Forecaster(Module):
             sketches=zeros((kept, steps, sketch)),
             ring=zeros((self.window, steps * size)) if size > sketch else None,
             means=zeros((len(self.memories), *shape)),
+            bounds=zeros((2, *shape)),
             forecasts=zeros((pending, *shape)),
             samples=zeros((pending, len(groups) + 1, steps, sketch)),
             distances=self.analogs.init(kept, dtype),
@@ -160,8 +165,9 @@ class Forecaster(Module):
           hints: other forecasts of the coming value. They are features, and the first starts with all the weight.
         """
         size, sketch, dtype, delay = value.shape[1], old.sketches.shape[-1], old.means.dtype, len(old.forecasts) - 1
-        known, due, floor = jnp.asarray(tick.known), old.forecasts[0], jnp.asarray(resolution, dtype) ** 2
-        value = jnp.where(known, _with_sketch(value, sketch), due)
+        known, floor = jnp.asarray(tick.known), jnp.asarray(resolution, dtype) ** 2
+        due = jnp.where(old.clock > delay, old.forecasts[0], old.means[0])
+        value = jnp.where(known, _with_sketch(value, sketch), _imputed(old, due, floor))
         hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
         count, clock = old.count + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
         point, prior = value[None, :, -sketch:], self._prior(old.effects, len(hints), dtype)
@@ -169,16 +175,22 @@ class Forecaster(Module):
         # Learn from the value.
         sample = jnp.concatenate([old.samples[0, :-1], point - old.samples[0, -1:]])
         stacking = self.stacking.update(old.stacking, sample, known & (old.clock > delay), prior, floor)
-        gains = known.astype(dtype) / jnp.clip(count, 1, jnp.asarray(self.memories, dtype))
+        gains = 1 / jnp.clip(old.count + 1, 1, jnp.asarray(self.memories, dtype))
         deviations, effects, added = value[None] - old.means, None, old.means[:0]
-        means = old.means + gains[:, None, None] * deviations
+        means = jnp.where(known, old.means + gains[:, None, None] * deviations, old.means)
+        bounds = jnp.where(
+            old.count > 0,
+            jnp.stack([jnp.minimum(old.bounds[0], value), jnp.maximum(old.bounds[1], value)]),
+            value[None],
+        )
         if old.effects is not None:
             at, tick = np.array(self.centres), tick._replace(known=known)
             effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick)
         others = jnp.concatenate([due[None, :, -sketch:], old.sketches])
         compared = known & (old.clock > np.append(delay, np.arange(len(old.sketches))).astype(np.int32))
         distances = self.analogs.update(old.distances, ((others - point) ** 2).sum((1, 2)), compared)
-        filtered = due + jnp.maximum(distances.unforeseen(delay, floor), self.min_gain) * (value - due)
+        gain = jnp.where(known, jnp.sqrt(jnp.maximum(distances.unforeseen(delay, floor), self.min_gain**2)), 1)
+        filtered = due + gain * (value - due)
         sketches = jnp.concatenate([filtered[None, :, -sketch:], old.sketches[:-1]])
 
         # Form the features' sketches. The lags are counted from the value that was due.
@@ -204,7 +216,9 @@ class Forecaster(Module):
 
         forecast = self.stacking.merge(by_band)
         queues, learned = (pushed(old.forecasts, forecast), pushed(old.samples, sample)), (distances, effects, stacking)
-        return ForecasterState(clock, count, sketches, ring, means, *queues, *learned, old.groups), forecast[:, :size]
+        return ForecasterState(clock, count, sketches, ring, means, bounds, *queues, *learned, old.groups), forecast[
+            :, :size
+        ]
 
     def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
@@ -220,6 +234,13 @@ class Forecaster(Module):
         trusted = (at == self.lags) | ((at == first_hint + hints) & (groups == GROUPS.index("labels")))
         mean = jnp.where(trusted, self.trust, (at == first_hint) * float(hints > 0))
         return Prior(mean.astype(dtype), jnp.where(at < self.lags, self.lag_variance, self.variance).astype(dtype))
+
+
+def _imputed(state: ForecasterState, forecast: Float[Array, "N W"], floor: Scalar) -> Float[Array, "N W"]:
+    """What stands in for a missing value. It stays within the bounds, or forecasts of forecasts could grow for ever."""
+    if delay := len(state.forecasts) - 1:  # The forecast is older than the last value known, which may be better.
+        forecast += state.distances.unforeseen(delay, floor) * (state.means[0] - forecast)
+    return forecast.clip(*state.bounds)
 
 
 def _with_sketch(values: Float[Array, "... M"], width: int) -> Float[Array, "... W"]:

@@ -57,7 +57,9 @@ class Hinges(Module):
         known, dtype = jnp.isfinite(values), values.dtype
         shares = ratio(known.astype(dtype), known.sum(0, keepdims=True, dtype=dtype))
         count = jnp.minimum(old.count + shares.sum(0), self.memory)
-        step, bound = ratio(shares.sum(0), count), jnp.where(old.deviation > 0, self.reach * old.deviation, jnp.inf)
+        varied = old.deviation > _ROUNDING * jnp.abs(old.mean)
+        step = ratio(shares.sum(0), count)
+        bound = jnp.where(varied, self.reach * old.deviation, jnp.inf)
         apart = (jnp.where(known, values, old.mean[None]) - old.mean[None]).clip(-bound[None], bound[None])
         shift = step * (shares * apart).sum(0)
         of_old = jnp.where(old.count > 0, jnp.maximum(old.deviation, jnp.abs(shift)), 0)
@@ -69,7 +71,8 @@ class Hinges(Module):
         grid = np.linspace(-self.reach, self.reach, _GRID_POINTS)
         weights, basis = 1 / (1 + (grid[:, None] / 2) ** 4), self._basis(grid, np)
         fit = weights * np.linalg.pinv(weights * np.c_[basis, np.ones_like(grid)]).T
-        moved = (old.deviation[:, None] * grid[None].astype(dtype) - shift[:, None]) * _inverse_unit(new)[:, None]
+        unit, seen = old.deviation + _ROUNDING * jnp.abs(old.mean), jnp.where(old.count > 0, shift, 0)
+        moved = (unit[:, None] * grid[None].astype(dtype) - seen[:, None]) * _inverse_unit(new)[:, None]
         change = self._basis(moved, jnp) - basis[None].astype(dtype)
         return new, jnp.eye(self.size, self.size + 1, dtype=dtype)[None] + product(change.mT, fit[None].astype(dtype))
 

@@ -41,7 +41,7 @@ class RegimeSequence(NamedTuple):
         Newcomers are the least used, and without the second part they would only ever replace one another.
         """
         of_late = self.series.means[_OF_LATE, 0, : len(self.used)] > _RESOLUTION
-        keep = self.used + of_late * self.used.max()
+        keep = self.used + jnp.where(of_late, self.used.max(), 0)
         return jnp.argmin(jnp.where(jnp.arange(len(self.used)) == self.regime, jnp.inf, keep))
 
 

@@ -36,7 +36,7 @@ class Ridge(Module):
         inverse = positive_inverse(gram + penalties[..., None] * eye)
         return inverse, jnp.maximum(1 - penalties * diagonal(inverse), 0)
 
-    def variances(self, squares: Array, decided: Array, prior: Array) -> Array:
+    def variances(self, squares: Array, decided: Array, prior: Array | float) -> Array:
         """The next v, from w² and γ."""
         return (squares + self.prior_weight * prior) / (decided + self.prior_weight)
 

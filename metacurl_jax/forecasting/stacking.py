@@ -23,7 +23,7 @@ class StackingState(NamedTuple):
 
     Attributes:
       count: the episodes learned from.
-      size: the mean squared norm of a feature. Each episode is divided by it, so no unit matters.
+      size: the usual squared norm of the largest feature. Each episode is divided by it, so no unit matters.
       moments: the discounted sums of the products of the features and, last, the target.
       variances: the prior variances of the weights.
       errors: running means of the squared error; and of Σ_k ⟨feature_k, error⟩² and Σ_k |feature_k|². The ratio of
@@ -86,7 +86,7 @@ class Stacking(Module):
         scores, squares = einsum("rbl,bkl->rbk", signed, products), jnp.broadcast_to(diagonal(products), signed.shape)
 
         # Every episode counts in units of the usual size, unless it is an outlier.
-        now = product(squares[0], np.full(len(sample), 1 / len(sample), dtype))
+        now = squares[0].max(1)
         capped = jnp.where(old.size > floor, jnp.minimum(now, self.outlier * old.size), now)
         size = old.size + learns * (capped - old.size) / jnp.clip(count, 1, self.size_memory)
         weight = ratio(learns, size + now / self.outlier + floor)[None, :, None]

@@ -61,7 +61,7 @@ def beliefs(state: Any) -> Beliefs:
         return dict(zip(GROUPS, jnp.zeros(len(GROUPS), dtype) if series is None else series.explained(), strict=True))
 
     period = jnp.zeros((), jnp.int32)
-    for own in (noise, noise and noise.regimes.sequence, prediction):
+    for own in (noise, noise and noise.regimes.sequence, recall and recall.sequence, prediction):
         if own is not None:
             period = jnp.where(own.series.period() > 0, own.series.period(), period)
     return Beliefs(

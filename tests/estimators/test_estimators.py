@@ -118,10 +118,7 @@ def test_drift_is_a_bank_of_interacting_kalman_filters(x64):
     assert np.abs(found[27:-3].mean(1) - laws[30:].mean(1)).mean() < 0.003
 
 
-UNEQUAL = pytest.mark.xfail(strict=True, reason="Steps are pooled by their counts, but compared with their plain mean.")
-
-
-@pytest.mark.parametrize("agents", [(1e4, 1e4), (1e9, 1e9), pytest.param((1e4, 1e3), marks=UNEQUAL)])
+@pytest.mark.parametrize("agents", [(1e4, 1e4), (1e9, 1e9), (1e4, 1e3)])
 def test_drift_leaves_a_steady_law_as_it_is(agents):
     law = np.array([[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]])
     counts = np.tile(np.array(agents)[:, None] * law, (60, 1, 1))
@@ -140,7 +137,6 @@ def advance_through(inputs):
     return jax.lax.scan(step, TOLD.init(MDP, KEY), inputs)[1]
 
 
-@pytest.mark.xfail(strict=True, reason="It multiplies floats by flags.")
 def test_anticipating_promotes_no_type_implicitly():
     tick = jax.tree.map(lambda own: own[0], ticks(5, np.zeros(5, int), np.zeros((5, 1))))
     state = jax.eval_shape(lambda: TOLD.init(MDP, KEY))
@@ -154,11 +150,8 @@ def told(noise, labels, covariates, known):
     return advance_through((late(1.0 * counts, 3, 0), ticks(200, labels, covariates[:, None], known, delay=2)))
 
 
-SLOW_TO_LEARN = pytest.mark.xfail(strict=True, reason="The first episodes weigh too much in the stacking.")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("cause", ["label", pytest.param("covariate", marks=SLOW_TO_LEARN), "week"])
+@pytest.mark.parametrize("cause", ["label", "covariate", "week"])
 def test_anticipating_foresees_with_late_and_missed_feedback(cause):
     rng = np.random.default_rng(1)
     labels, covariates, known = rng.integers(2, size=200), rng.random(200), rng.random(200) > 0.1
@@ -169,7 +162,6 @@ def test_anticipating_foresees_with_late_and_missed_feedback(cause):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="It takes in laws that were forecast before any feedback.")
 def test_hindsight_is_right_from_the_first_late_feedback():
     noise = np.tile(ALIKE[0], (200, 1, 1))
     hindsight = told(noise, np.zeros(200, int), np.zeros(200), np.ones(200, bool))[1]
