@@ -49,4 +49,4 @@ class Tick(NamedTuple):
 
     past: Context = Context()
     coming: Context = Context()
-    known: Flag | bool = True
+    known: Flag = True  # type: ignore[assignment]

@@ -67,7 +67,7 @@ class Anticipating(AbstractEstimator):
     that is steady or new, `Regimes` for one that returns, and `Drift` for a slow change of all steps.
 
     Attributes:
-      changes, regimes, drift, forecaster: the four, in the order of the weights below. The first is a feature of the last.
+      changes, regimes, drift, forecaster: the four, in the order of the weights. The last has the first as a hint.
       prior: their first weights. One with a weight of 0 is never heard.
       share: the weight that returns to the prior in each episode.
       hazard: the chance of a change that none of them foresees.
@@ -131,7 +131,7 @@ class Anticipating(AbstractEstimator):
         recalled = steady + jnp.tensordot(likeliest, by_regime - steady[None], 1, precision="highest")
 
         # A step with fewer observations than usual moves its frequencies less far from the forecast.
-        count = jnp.where(tick.known, state.series.count + 1, state.series.count)
+        count = jnp.where(tick.known, state.series.seen + 1, state.series.seen)
         agents = jnp.where(tick.known, faded(state.agents, totals, count, self.memory), state.agents)
         frequencies = due[-1] + ratio(counts - totals * due[-1], jnp.maximum(agents, totals))
         series, forecast = self.forecaster.update(state.series, frequencies, tick, resolution=1e-4, hints=steady[None])
@@ -162,7 +162,7 @@ class Anticipating(AbstractEstimator):
         return state.others
 
     def uncertainty(self, mdp: MDP, state: Anticipation, sample: Scalar) -> Uncertainty:
-        """Each law's, by its weight. The regression has the change points', and any error that sampling cannot explain."""
+        """Each law's, by its weight. The regression has the change points', and what sampling does not explain."""
         steady = self.changes.uncertainty(mdp, state.changes, sample)
         recalled = self.regimes.shrinkage.uncertainty(state.regimes.counts, state.regimes.ways)
         variances, (error, episodes) = state.coming * (1 - state.coming), state.series.distances.error()

@@ -36,7 +36,7 @@ class Drift(Module):
       bends: for each filter with a slope, the variance by which that changes in an episode.
       first_slope: the variance of a slope of which nothing is known.
       share: the weight that flows to each filter in an episode.
-      floor: no frequency is extrapolated below this share of a cautious estimate. A rare outcome's slope is mostly noise.
+      floor: no frequency is extrapolated below this share of a cautious estimate. A rare outcome's slope is noise.
       rare: the noise is as if each outcome came this many times more. A Gaussian has no room for a rare one.
     """
 

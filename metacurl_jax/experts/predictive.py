@@ -103,14 +103,14 @@ class PlanOnPrediction(ExpertGroup):
 
     def _compare(self, state: PredictionState, feedback: Feedback) -> tuple[tuple[Table, Table, Table], Flag]:
         """The next reference, the gradient there, and its change since the last objective; and whether to drop them."""
-        played, begun = feedback.played, state.series.count > 0
+        played, begun = feedback.played, state.series.seen > 0
         mdp, raw = played.mdp, played.raw_objective
 
         # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
         before = select(begun, state.reference, played.occupancy)
         change = single.value_and_gradient(mdp, average_over_noise(raw, mdp, played.noise), before)[1] - state.gradient
         change = select(begun, change - (before * change).by_step(), 0 * before)  # A step's constant decides nothing.
-        reference = faded(before, played.occupancy, state.series.count + 1, self.reference_memory)
+        reference = faded(before, played.occupancy, state.series.seen + 1, self.reference_memory)
         gradient = single.value_and_gradient(mdp, average_over_noise(raw, feedback.mdp, feedback.noise), reference)[1]
 
         # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
@@ -119,7 +119,7 @@ class PlanOnPrediction(ExpertGroup):
 
 
 def _better_start(policy: Table, mu: Table, other: WarmStart, problem: Problem, known: Flag) -> tuple[Table, Table]:
-    """This policy and its occupancy, or the other's. With no objective `known`, only the other has heard the forecast."""
+    """This policy and its occupancy, or the other's. With no objective `known`, only the other looks ahead."""
     ours = problem.at_occupancy(policy, mu)
     theirs = problem.at_occupancy(other.policy, single.joint(problem.mdp, other.laws, other.policy))
     return select((decrease(ours, theirs) > 0) | ~known, (theirs.policy, theirs.mu), (policy, mu))

@@ -47,8 +47,8 @@ class Effects(Module):
     Attributes:
       memory: the episodes that the sums remember.
       label_variance: the first guess of a label's squared effect, over the variance of the noise.
-      covariate_variance: the same for a hinge, if there is one covariate. D covariates share it. The hinges of a covariate
-        then learn a guess together, so one that says nothing is soon dropped as a whole.
+      covariate_variance: the same for a hinge, if there is one covariate. D covariates share it. The hinges of a
+        covariate then learn a guess together, so one that says nothing is soon dropped as a whole.
       noise_memory: the episodes over which the variance of the noise is measured.
       ridge, by_covariate: find the variance of each weight, and the guess for each covariate.
     """

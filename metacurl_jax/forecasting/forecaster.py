@@ -30,7 +30,7 @@ class ForecasterState(NamedTuple):
 
     Attributes:
       clock: the episodes whose feedback has been due, from the first that had any.
-      count: how many of them had.
+      seen: how many of them had.
       sketches: of the last values, from the newest. A missing value is replaced by its forecast.
       ring: if M is large, those values in full, with episode t in row t mod `window`.
       means, bounds: running means of the values, and the least and the largest so far.
@@ -40,7 +40,7 @@ class ForecasterState(NamedTuple):
     """
 
     clock: Count
-    count: Scalar
+    seen: Scalar
     sketches: Float[Array, "window+d N S"]
     ring: Float[Array, "window N*M"] | None
     means: Float[Array, "memories N W"]
@@ -133,7 +133,7 @@ class Forecaster(Module):
         groups = self._groups(effects, hints)
         return ForecasterState(
             clock=jnp.zeros((), jnp.int32),
-            count=zeros(()),
+            seen=zeros(()),
             sketches=zeros((kept, steps, sketch)),
             ring=zeros((self.window, steps * size)) if size > sketch else None,
             means=zeros((len(self.memories), *shape)),
@@ -169,17 +169,17 @@ class Forecaster(Module):
         due = jnp.where(old.clock > delay, old.forecasts[0], old.means[0])
         value = jnp.where(known, _with_sketch(value, sketch), _imputed(old, due, floor))
         hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
-        count, clock = old.count + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
+        count, clock = old.seen + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
         point, prior = value[None, :, -sketch:], self._prior(old.effects, len(hints), dtype)
 
         # Learn from the value.
         sample = jnp.concatenate([old.samples[0, :-1], point - old.samples[0, -1:]])
         stacking = self.stacking.update(old.stacking, sample, known & (old.clock > delay), prior, floor)
-        gains = 1 / jnp.clip(old.count + 1, 1, jnp.asarray(self.memories, dtype))
+        gains = 1 / jnp.clip(old.seen + 1, 1, jnp.asarray(self.memories, dtype))
         deviations, effects, added = value[None] - old.means, None, old.means[:0]
         means = jnp.where(known, old.means + gains[:, None, None] * deviations, old.means)
         bounds = jnp.where(
-            old.count > 0,
+            old.seen > 0,
             jnp.stack([jnp.minimum(old.bounds[0], value), jnp.maximum(old.bounds[1], value)]),
             value[None],
         )
@@ -215,14 +215,15 @@ class Forecaster(Module):
             by_band = jnp.concatenate([whole, by_band], -1)
 
         forecast = self.stacking.merge(by_band)
-        queues, learned = (pushed(old.forecasts, forecast), pushed(old.samples, sample)), (distances, effects, stacking)
-        return ForecasterState(clock, count, sketches, ring, means, bounds, *queues, *learned, old.groups), forecast[
-            :, :size
-        ]
+        forecasts, samples = pushed(old.forecasts, forecast), pushed(old.samples, sample)
+        new = ForecasterState(
+            clock, count, sketches, ring, means, bounds, forecasts, samples, distances, effects, stacking, old.groups
+        )
+        return new, forecast[:, :size]
 
     def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
-        of_labels = [] if effects is None else self.effects.of_labels(effects)
+        of_labels = np.zeros(0, bool) if effects is None else self.effects.of_labels(effects)
         names = ["cycles"] * (self.lags + len(self.analogs.memories)) + ["averages"] * (len(self.memories) + hints)
         return np.array(
             [GROUPS.index(name) for name in names + ["labels" if own else "covariates" for own in of_labels]]

@@ -19,7 +19,7 @@ _GRID_POINTS = 65
 class Spread(NamedTuple):
     """Of each covariate: the episodes in which it was known, its mean, and its mean absolute deviation."""
 
-    count: Float[Array, " D"]
+    seen: Float[Array, " D"]
     mean: Float[Array, " D"]
     deviation: Float[Array, " D"]
 
@@ -56,13 +56,13 @@ class Hinges(Module):
         """The spread with an episode's values, of which NaN are unknown; and the map from (old features, 1) to new."""
         known, dtype = jnp.isfinite(values), values.dtype
         shares = ratio(known.astype(dtype), known.sum(0, keepdims=True, dtype=dtype))
-        count = jnp.minimum(old.count + shares.sum(0), self.memory)
+        count = jnp.minimum(old.seen + shares.sum(0), self.memory)
         varied = old.deviation > _ROUNDING * jnp.abs(old.mean)
         step = ratio(shares.sum(0), count)
         bound = jnp.where(varied, self.reach * old.deviation, jnp.inf)
         apart = (jnp.where(known, values, old.mean[None]) - old.mean[None]).clip(-bound[None], bound[None])
         shift = step * (shares * apart).sum(0)
-        of_old = jnp.where(old.count > 0, jnp.maximum(old.deviation, jnp.abs(shift)), 0)
+        of_old = jnp.where(old.seen > 0, jnp.maximum(old.deviation, jnp.abs(shift)), 0)
         of_new = (shares * jnp.abs(apart - shift[None])).sum(0)
         new = Spread(count, old.mean + shift, of_old + step * (of_new - of_old))
 
@@ -71,7 +71,7 @@ class Hinges(Module):
         grid = np.linspace(-self.reach, self.reach, _GRID_POINTS)
         weights, basis = 1 / (1 + (grid[:, None] / 2) ** 4), self._basis(grid, np)
         fit = weights * np.linalg.pinv(weights * np.c_[basis, np.ones_like(grid)]).T
-        unit, seen = old.deviation + _ROUNDING * jnp.abs(old.mean), jnp.where(old.count > 0, shift, 0)
+        unit, seen = old.deviation + _ROUNDING * jnp.abs(old.mean), jnp.where(old.seen > 0, shift, 0)
         moved = (unit[:, None] * grid[None].astype(dtype) - seen[:, None]) * _inverse_unit(new)[:, None]
         change = self._basis(moved, jnp) - basis[None].astype(dtype)
         return new, jnp.eye(self.size, self.size + 1, dtype=dtype)[None] + product(change.mT, fit[None].astype(dtype))

@@ -22,7 +22,7 @@ class StackingState(NamedTuple):
     """The regressions' sums and solutions.
 
     Attributes:
-      count: the episodes learned from.
+      seen: the episodes learned from.
       size: the usual squared norm of the largest feature. Each episode is divided by it, so no unit matters.
       moments: the discounted sums of the products of the features and, last, the target.
       variances: the prior variances of the weights.
@@ -30,7 +30,7 @@ class StackingState(NamedTuple):
         those two is the variance of the noise as the weights feel it, however alike the entries are.
     """
 
-    count: Scalar
+    seen: Scalar
     size: Float[Array, " B"]
     moments: Float[Array, "R B K+1 K+1"]
     weights: Float[Array, "R B K"]
@@ -79,10 +79,10 @@ class Stacking(Module):
     def update(
         self, old: StackingState, sample: Float[Array, "K+1 N S"], known: Flag, prior: Prior, floor: Scalar
     ) -> StackingState:
-        """Learn from an episode's features and, last, its target, if `known`. A squared norm below `floor` is rounding."""
+        """Learn from features and, last, their target, if `known`. A squared norm below `floor` is rounding."""
         dtype, rows = sample.dtype, self.split(sample).reshape(len(old.size), len(sample), -1)
         products, learns = einsum("bkq,blq->bkl", rows, rows), known.astype(dtype)
-        count, signed = old.count + learns, jnp.pad(-old.weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        count, signed = old.seen + learns, jnp.pad(-old.weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
         scores, squares = einsum("rbl,bkl->rbk", signed, products), jnp.broadcast_to(diagonal(products), signed.shape)
 
         # Every episode counts in units of the usual size, unless it is an outlier.
