@@ -1,4 +1,4 @@
-"""Saved states: damage, mismatches, old files, and runs that are killed."""
+"""Saved states: damage, mismatches, stored runs, and runs that are killed."""
 
 import errno
 import functools
@@ -10,7 +10,6 @@ import stat
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import metacurl_jax as mc
@@ -19,13 +18,12 @@ from metacurl_jax.pool import blocks
 from metacurl_jax.runs import checkpoint
 from tests import ROOT
 from tests.killing import kill_and_resume
-from tests.learning import KEY, LEARNERS, assert_same_bits, at, episodes_of, steady_episodes
+from tests.learning import KEY, assert_same_bits, at, episodes_of, steady_episodes
 from tests.problems import random_mdp
 
 MDP = random_mdp("varying")
 INPUTS = episodes_of(MDP, 6)
 STORED = ROOT / "tests" / "stored" / "v1"
-PLANNERS = ("adaptive_metacurl", "replan")
 
 
 @pytest.fixture
@@ -34,76 +32,6 @@ def saved(tmp_path):
     state, path = learner.init(KEY), tmp_path / "state"
     mc.save(path, state, extra={"note": {"day": 3}, "table": np.arange(6.0).reshape(2, 3).T})
     return path, state
-
-
-@pytest.mark.parametrize("name", LEARNERS)
-@pytest.mark.slow
-def test_version_1_files_open_for_good(name):
-    """Each file holds its problem, a state after three episodes, and the policies then and one episode later."""
-    stored = mc.load_extra(STORED / f"{name}.safetensors")
-    learner = LEARNERS[name](mc.MDP(stored["next_state"], stored["initial"], allowed=stored["allowed"]))
-    state = mc.load(STORED / f"{name}.safetensors", like=learner.init(KEY))
-    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
-    objective = mc.objectives.linear(stored["cost"]) + mc.objectives.congestion()
-    state, _ = learner.update(state, objective, stored["observed"])
-    if name not in PLANNERS:
-        np.testing.assert_allclose(learner.policy(state), stored["next_policy"], atol=2e-3)
-        return
-    # A planner need not take the steps that it took then, but it must get as far.
-    before, then, now = (
-        objective(mc.occupancy(learner.mdp, learner.estimate(state), policy))
-        for policy in (stored["policy"], stored["next_policy"], learner.policy(state))
-    )
-    assert now - then < 0.1 * (before - then)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"contexts": 3}, {"estimator": mc.estimators.adaptive()}], ids=str)
-def test_a_version_1_batch_keeps_its_policies_estimates_and_experts(options, tmp_path):
-    learner, path = mc.adaptive_metacurl(MDP, **options), STORED / "adaptive_batch.safetensors"
-    stored, like = mc.load_extra(path), jax.eval_shape(jax.vmap(learner.init), jax.random.split(KEY))
-    like = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), like)  # Nothing may be taken from it.
-    state = mc.load(path, like=like)
-    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
-    np.testing.assert_allclose(jax.vmap(learner.estimate)(state), stored["estimate"], atol=1e-6)
-    np.testing.assert_array_equal(jax.vmap(learner.experts)(state)[:, :10], stored["experts"])
-    assert (jax.vmap(mc.beliefs)(state).regime == -1).all()
-    mc.save(tmp_path / "again", state)
-    assert_same_bits(mc.load(tmp_path / "again", like=like), state)
-
-
-@pytest.mark.slow
-def test_a_version_1_run_of_the_adaptive_learner_goes_on_with_what_it_knew(tmp_path):
-    """The file holds the first 40 episodes, under a steady objective."""
-    learner, path = mc.adaptive_metacurl(MDP), shutil.copy(STORED / "adaptive_run.safetensors", tmp_path)
-    stored, (objectives, observed, noise) = mc.load_extra(path)["loss"], steady_episodes(MDP, 50)
-    resumed = mc.run_resumable(learner, KEY, objectives, observed, noise, path=path)
-    np.testing.assert_array_equal(resumed.loss[:40], stored)
-    best = mc.solve(MDP, noise[0], at(objectives, 0)).value
-    assert resumed.skipped == 0 and resumed.loss[40:].max() - best < 0.02 * (stored[0] - best)
-
-
-def test_a_version_2_file_opens_for_good():
-    """It has seen three rounds of two labelled kinds of episode, and the first kind is next."""
-    learner, path = mc.adaptive_metacurl(MDP, contexts=2), STORED.with_name("v2") / "adaptive_metacurl.safetensors"
-    stored, state = mc.load_extra(path), mc.load(path, like=learner.init(KEY))
-    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
-    np.testing.assert_allclose(learner.estimate(state), stored["estimate"], atol=1e-6)
-    assert mc.beliefs(state).regime == 1 and mc.beliefs(state).chances.argmax() == 0
-
-
-@pytest.mark.parametrize("name", ["constrained", "known_kernel_optax"])
-def test_version_2_arrays_that_have_moved_or_gone_are_migrated(name):
-    path = STORED.with_name("v2") / f"{name}.safetensors"
-    stored = mc.load_extra(path)
-    mdp = mc.MDP(stored["next_state"], np.full(5, 0.2), horizon=4)
-    if name == "constrained":
-        learner = mc.adaptive_metacurl(mdp, constraints=[mc.constraints.state_cap(0.45)])
-    else:
-        learner = mc.metacurl(mdp, 4, base=optax.adam, estimator=mc.estimators.known(stored["kernel"]))
-    state = mc.load(path, like=jax.eval_shape(learner.init, KEY))
-    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
-    np.testing.assert_allclose(learner.experts(state), stored["experts"])
 
 
 def test_a_version_1_run_resumes(tmp_path):

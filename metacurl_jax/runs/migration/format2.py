@@ -4,7 +4,6 @@ Each is given the last episodes, as far as the file's arrays tell them, through 
 default settings, since a file is loaded without its learner.
 """
 
-import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -59,11 +58,11 @@ class _Part(NamedTuple):
 def with_forecasters(arrays: Arrays) -> Arrays:
     """A file's arrays, with today's in place of each part that foresaw."""
     found = dict(arrays)
-    for marker, scalar, migrate, replaced in _PARTS:
-        for prefix in [match[1] for name in arrays if (match := re.fullmatch(marker, name))]:
-            batch = arrays[prefix + scalar].shape
+    for place, scalar, migrate, replaced in _PARTS:
+        for marker in [name for name in arrays if name.startswith("state/") and name.endswith(place + scalar)]:
+            prefix, batch = marker.removesuffix(scalar), arrays[marker].shape
             members = [migrate(_Part(arrays, prefix, index)) for index in np.ndindex(batch)]
-            gone = tuple(f"{prefix}{own}/" for own in replaced)
+            gone = tuple(f"{prefix}{own}/" for own in replaced.split())
             found = {name: array for name, array in found.items() if not f"{name}/".startswith(gone)}
             for path, array in jax.tree.leaves_with_path(jax.tree.map(lambda *own: np.stack(own), *members)):
                 new = prefix + jax.tree_util.keystr(path, simple=True, separator="/")
@@ -173,24 +172,14 @@ def _series(forecaster: Forecaster, history: History, steps: int, **options: Any
     return history.replay(lambda old, new, tick: forecaster.update(old, new.reshape(shape), tick, **options)[0], first)
 
 
-# For each part: a name that only it had, one of its scalars, what makes its new fields, and the fields that those replace.
+# For each part: the end of its name, one of its scalars, what makes its new fields, and the fields that those replace.
 _PARTS = (
-    ("(state/.*kinds/recall/)calendar/stay", "debt", _recall, ("calendar", "used")),
-    ("(state/.*kinds/on_expectation/)series/size", "series/size", _prediction, ("series",)),
+    ("/kinds/recall/", "calendar/stay", _recall, "calendar used"),
+    ("/kinds/on_expectation/", "series/size", _prediction, "series"),
     (
-        "(state/.*)regimes/calendar/stay",
-        "spread",
+        "/",
+        "regimes/calendar/stay",
         _anticipation,
-        (
-            "regimes/calendar",
-            "regimes/used",
-            "regimes/chances",
-            "pooled",
-            "by_step",
-            "seasons",
-            "histories",
-            "ways",
-            "evidence",
-        ),
+        "regimes/calendar regimes/used regimes/chances pooled by_step seasons histories ways evidence",
     ),
 )
