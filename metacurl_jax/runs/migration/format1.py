@@ -96,12 +96,13 @@ def _anticipation(changes: ChangePointState, blank: Anticipation, schema: Schema
     """A state that goes on from one of `adaptive()`, with the same estimate."""
     parts = Anticipating()
     law = parts.changes.estimate(None, changes)
+    shape = law.shape[0], law.shape[1]
     weights = jnp.asarray(parts.prior, law.dtype).at[0].multiply(_HEAD_START)
     return blank._replace(
         changes=changes,
-        regimes=parts.regimes.init(law.shape, schema, law.dtype),
-        drift=parts.drift.init(law.shape[1], law.dtype),
-        series=parts.forecaster.init(law.shape, schema, law.dtype, hints=1),
+        regimes=parts.regimes.init(shape, schema, law.dtype),
+        drift=parts.drift.init(shape[1], law.dtype),
+        series=parts.forecaster.init(shape, schema, law.dtype, hints=1),
         laws=jnp.broadcast_to(law, blank.laws.shape),
         weights=weights / weights.sum(),
         last=law,

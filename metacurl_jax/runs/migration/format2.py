@@ -29,14 +29,14 @@ _BELIEF = ("level", "slope", "level_variance", "covariance", "slope_variance")
 
 
 class _Part(NamedTuple):
-    """The arrays below `prefix`, for the member of a batch at `index`."""
+    """The arrays below `prefix`, for the member of a batch at `member`."""
 
     arrays: Arrays
     prefix: str
-    index: tuple[int, ...]
+    member: tuple[int, ...]
 
     def read(self, name: str) -> np.ndarray:
-        return self.arrays[self.prefix + name][self.index]
+        return self.arrays[self.prefix + name][self.member]
 
     def has(self, name: str) -> bool:
         return self.prefix + name in self.arrays
@@ -128,7 +128,7 @@ def _anticipation(old: _Part) -> dict[str, Any]:
 def _episodes(seasons: _Part, ring: Any, *others: Rows | None) -> Rows:
     """The episodes whose sketches were kept, from the oldest. The last of them also have a row in the `ring`.
 
-    That row is the episode's own vector, or the mean at its phase if a period had been found. Its sketch gives the rest.
+    That row is the episode's own vector, or the mean at its phase if there was a period. Its sketch gives the rest.
     """
     sketches, count = seasons.read("periods/recent")[::-1], int(seasons.read("periods/episodes"))
     ages, size = np.arange(len(sketches))[::-1], len(ring.counts)

@@ -58,9 +58,9 @@ class History(NamedTuple):
 def labelled(episodes: Rows, by_label: Rows | None, coming: int, possible: np.ndarray | bool = True) -> History:
     """With labels that agree with the means `by_label`, since the labels themselves were not stored.
 
-    Of those `possible` `[T,C]`, each episode gets the label whose sum of residuals it lengthens least (herding; Welling,
-    2009). That is the nearest mean where labels decide the value. Where they do not, each label gets a mix of values,
-    and shows no false effect. The means themselves come first, as one episode each, so that no rare label is lost.
+    Of those `possible` `[T,C]`, each episode gets the label whose sum of residuals it lengthens least (herding).
+    That is the nearest mean where labels decide the value. Where they do not, each label gets a mix of values, and
+    shows no false effect. The means themselves come first, as one episode each, so that no rare label is lost.
     """
     values, sketches, known = episodes.vectors, episodes.sketches, episodes.counts > 0
     if by_label is None:
