@@ -112,7 +112,7 @@ def _anticipation(old: _Part) -> dict[str, Any]:
     series = _series(parts.forecaster, history, len(coming), resolution=1e-4, variance=variance, hints=laws[:1])
 
     sequence = _sequence(parts.regimes.forecaster, old.inside("regimes"), label)
-    drift = parts.drift.init(coming.shape[1], series.count.dtype)
+    drift = parts.drift.init(coming.shape[1], jax.dtypes.canonicalize_dtype(dtype))
     if (log_weights := old.read("pooled/evidence")).any():
         drift = DriftState(np.stack([old.read(f"pooled/belief/{name}")[:, 0] for name in _BELIEF]), np.exp(log_weights))  # type: ignore[arg-type]
     return {
