@@ -62,14 +62,36 @@ def test_moving_rates_are_binned_and_lose_no_weight():
     assert max(bands.values()) == pytest.approx(1)
 
 
+NOTHING = dict.fromkeys(["averages", "covariates", "cycles", "labels"], np.zeros(4))
+
+
 def test_a_regime_is_marked_at_the_episode_that_it_held_in():
     regimes, chances, periods = np.array([-1, 0, 1, 0]), np.eye(8)[[0, 0, 0, 1]], np.array([0, 0, 2, 2])
-    ax = report.plot_beliefs(mc.Beliefs(regimes, chances, 0 * regimes, chances[:, :6], periods))
+    ax = report.plot_beliefs(mc.Beliefs(regimes, chances, 0 * regimes, chances[:, :6], periods, NOTHING, NOTHING))
     assert ax.lines[0].get_xydata().tolist() == [[1, 0], [2, 1], [3, 0]]
     assert ax.images[0].get_array().tolist() == [[1, 1, 1, 0], [0, 0, 0, 1]]
     assert [(text.get_text(), text.get_position()[0]) for text in ax.texts] == [("2", 3.5)]
     with pytest.raises(ValueError, match=r"shape \[8\], expected \[T, regimes\]"):
-        report.plot_beliefs(mc.Beliefs(regimes[0], chances[0], 0, chances[0], 0))
+        report.plot_beliefs(mc.Beliefs(regimes[0], chances[0], 0, chances[0], 0, NOTHING, NOTHING))
+
+
+@pytest.mark.parametrize(
+    ("noise", "tops"),
+    [(False, {"cycles": [0, 0.1, 0.2, 0.3], "covariates": [0, 0.6, 0.7, 1]}), (True, {"labels": [0, 0, 0.4, 0.4]})],
+)
+def test_what_each_group_explains_is_stacked_on_a_scale_of_its_own_even_with_one_regime(noise, tops):
+    regimes, chances = np.array([-1, 0, 0, 0]), np.eye(8)[[0, 0, 0, 0]]
+    of_objective = NOTHING | {"cycles": np.array([0, 0.1, 0.2, 0.3]), "covariates": np.array([0, 0.5, 0.5, 0.7])}
+    of_noise = NOTHING | {"labels": np.array([0, 0, 0.4, 0.4])}
+    beliefs, ax = mc.Beliefs(regimes, chances, regimes, chances, 0 * regimes, of_objective, of_noise), report.new_axes()
+    assert report.plot_beliefs(beliefs, noise=noise, ax=ax) is ax
+    assert ax.figure.axes == [ax]
+    ticks = {label.get_text(): label.get_position()[1] for label in ax.get_yticklabels()}
+    drawn = {patch.get_label(): patch.get_data().values for patch in ax.patches if patch.get_label() in NOTHING}
+    assert drawn.keys() == tops.keys()
+    for name, values in drawn.items():
+        assert (values - ticks["0%"]) / (ticks["100%"] - ticks["0%"]) == pytest.approx(tops[name])
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:-2] == list(reversed(tops))
 
 
 def test_the_true_noise_is_dashed():

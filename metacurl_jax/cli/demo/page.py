@@ -135,7 +135,7 @@ def _draw_picture(figure: Figure, demo: Demo, race: Race, regrets: dict[str, np.
         _draw_regret(_new_axes(figure.add_subfigure(rows[0])), demo, regrets)
         _draw_fleet(figure.add_subfigure(rows[1]), demo, race)
         return
-    top, bottom = figure.subplots(2, height_ratios=(3, 1), sharex=True)
+    top, bottom = figure.subplots(2, height_ratios=(2, 1), sharex=True)
     _draw_regret(top, demo, regrets)
     top.set_xlabel("")
     report.plot_beliefs(race.beliefs, ax=bottom).set_title("What adaptive MetaCURL saw coming", fontsize=10)
@@ -176,9 +176,15 @@ def _beliefs(demo: Demo, race: Race) -> list[Plot]:
     info, paper = race.entries[OURS].info, race.entries[PAPER].info
     noise = report.plot_noise(*race.chances, labels=list(demo.events))
     noise.set_ylim(0, 1.4 * race.chances[1].max())  # The first guess, before any observation, may be far higher.
+    of_objective = (
+        "The share of the objective's change that adaptive MetaCURL foresees, and its regimes: episodes that call for "
+        "the same plan."
+    )
     return [
-        Plot(report.plot_beliefs(race.beliefs), "Adaptive MetaCURL's regimes: episodes that call for the same plan."),
-        Plot(report.plot_beliefs(race.beliefs, noise=True), "The laws of the noise that it told apart."),
+        Plot(report.plot_beliefs(race.beliefs), of_objective),
+        Plot(
+            report.plot_beliefs(race.beliefs, noise=True), "The same for the noise, with the laws that it told apart."
+        ),
         Plot(noise, "The noise that adaptive MetaCURL expected."),
         Plot(report.plot_weights_by_rate(info.weights, info.rates), "Adaptive MetaCURL's experts, by learning rate."),
         Plot(report.plot_weights_by_age(paper.weights, paper.ages), "MetaCURL's experts, by age."),
