@@ -19,11 +19,11 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def directions(parameters):
-    """For each parameter, a random direction that moves it alone and keeps its zeros."""
+    """For each parameter, a random direction that moves it alone and keeps its zeros and NaNs."""
     rng = np.random.default_rng(0)
     for name, value in parameters.items():
-        moved = np.asarray(value) * rng.normal(size=np.shape(value))
-        yield name, {**{key: 0.0 * np.asarray(other) for key, other in parameters.items()}, name: moved}
+        moved = np.nan_to_num(value) * rng.normal(size=np.shape(value))
+        yield name, {**{key: np.zeros(np.shape(other)) for key, other in parameters.items()}, name: moved}
 
 
 def central(function, parameters, direction, step):
@@ -35,12 +35,18 @@ def assert_true_gradient(function, parameters, step=1e-6):
     """Returns the names of the parameters that matter."""
     # A Python float has a weak type and its perturbed copy a strong one, for which `jit` would compile again.
     parameters = jax.tree.map(np.asarray, parameters)
-    both = jax.jit(jax.value_and_grad(function)).lower(parameters).compile()
+    return assert_matches_differences(
+        jax.jit(jax.value_and_grad(function)).lower(parameters).compile(), parameters, step
+    )
+
+
+def assert_matches_differences(both, parameters, step=1e-6, atol=1e-8):
+    """The same, for a compiled value and gradient."""
     gradient, effective = both(parameters)[1], set()
     chex.assert_tree_all_finite(gradient)
     for name, direction in directions(parameters):
         expected = central(lambda p: both(p)[0], parameters, direction, step)
-        assert np.sum(gradient[name] * direction[name]) == pytest.approx(float(expected), rel=1e-5, abs=1e-8), name
+        assert np.sum(gradient[name] * direction[name]) == pytest.approx(float(expected), rel=1e-5, abs=atol), name
         effective |= {name} if abs(expected) > 1e-7 else set()
     return effective
 
@@ -113,11 +119,15 @@ def limited(mdp, p):
     return mc.adaptive_metacurl(mdp, constraints=[load, cap], estimator=mc.estimators.adaptive())
 
 
+def adaptive(mdp, p):
+    return mc.adaptive_metacurl(mdp, covariates=p["covariates"].shape[1:] if "covariates" in p else None)
+
+
 ALWAYS = {"costs", "targets", "counts", "initials", "noise"}
 BUILDERS = {
     "greedy_md_curl": (lambda mdp, p: mc.greedy_md_curl(mdp, p["rates"][0]), {"rates"}),
     "metacurl": (lambda mdp, p: mc.metacurl(mdp, 8, rates=p["rates"], eta=p["eta"]), {"rates", "eta"}),
-    "adaptive_metacurl": (lambda mdp, p: mc.adaptive_metacurl(mdp), {"forecasts"}),
+    "adaptive_metacurl": (adaptive, {"forecasts", "covariates"}),
     "limited": (limited, {"forecasts", "load", "room"}),
     "replan": (lambda mdp, p: mc.replan(mdp), {"forecasts"}),
     "online_mirror_descent": (lambda mdp, p: mc.online_mirror_descent(mdp, p["rates"][0]), {"rates"}),
@@ -137,16 +147,36 @@ def total_loss(name, remat=False, episodes=5):
 
     def function(p):
         played, expected = (objectives.custom(quadratic, p[key], p["targets"]) for key in ("costs", "forecasts"))
-        options = {"forecasts": expected, "initials": p["initials"], "remat": remat}
-        return mc.run(BUILDERS[name][0](mdp, p), KEY, played, p["counts"], p["noise"], **options).loss.sum()
+        options = {"forecasts": expected, "initials": p["initials"], "covariates": p.get("covariates"), "remat": remat}
+        loss = mc.run(BUILDERS[name][0](mdp, p), KEY, played, p["counts"], p["noise"], **options).loss
+        return jnp.where(jnp.isnan(p["costs"][:, 0, 0, 0]), 0, loss).sum()  # A missed episode has no loss.
 
     return function, parameters
 
 
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", [name for name in BUILDERS if name != "adaptive_metacurl"])
 @pytest.mark.slow
 def test_through_run_with_the_learner_built_inside(name):
     assert assert_true_gradient(*total_loss(name)) == ALWAYS | BUILDERS[name][1]
+
+
+@pytest.mark.slow
+def test_through_the_default_learner_by_its_covariates_even_past_unknown_ones_and_a_missed_episode():
+    function, parameters = total_loss("adaptive_metacurl", episodes=12)
+    covariates = np.column_stack([15 + 10 * parameters["costs"][:, 0, 0, 0], np.arange(12.0) % 5])
+    parameters = jax.tree.map(np.asarray, parameters | {"covariates": covariates})
+    both = jax.jit(jax.value_and_grad(function)).lower(parameters).compile()
+
+    for damaged in (False, True):
+        if damaged:
+            covariates[3, 0] = covariates[8] = parameters["costs"][5] = np.nan
+        # The first regressions are ill-conditioned, and leave a rounding error of some 1e-12 in the loss.
+        assert assert_matches_differences(both, parameters, atol=2e-5) == ALWAYS | BUILDERS["adaptive_metacurl"][1]
+        slopes, direction = both(parameters)[1]["covariates"], dict(directions(parameters))["covariates"]
+        expected = central(lambda p: both(p)[0], parameters, direction, 1e-5)
+        assert np.sum(slopes * direction["covariates"]) == pytest.approx(float(expected), rel=1e-3)
+    assert not slopes[np.isnan(covariates)].any()
+    assert slopes[np.array([4, 6, 7, 9])].all()
 
 
 @pytest.mark.parametrize("name", ["greedy_md_curl", "metacurl", "adaptive_metacurl"])

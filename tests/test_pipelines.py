@@ -56,3 +56,5 @@ def test_training_through_run_lowers_the_realised_loss_on_held_out_days():
     excess = {name: float(daily.mean()) for name, daily in notebook.excess.items()}
     assert excess["realised loss"] < 0.6 * excess["untrained"]
     assert max(excess["realised loss"], excess["squared error"]) < 0.8 * excess["no forecast"]
+    loss = {name: float(daily.mean()) for name, daily in notebook.by_covariates.items()}
+    assert loss["trained network"] < 0.6 * min(loss["untrained network"], loss["raw inputs"])
