@@ -106,10 +106,9 @@ def _anticipation(old: _Part) -> dict[str, Any]:
     ring, by_label = (frequencies(seasons.inside(name).rows()) for name in ("by_phase", "by_label"))
     totals = seasons.read("by_phase/vectors").reshape(-1, *coming.shape).sum((0, 2))[:, None]
     agents = (totals / max(np.count_nonzero(seasons.read("by_phase/counts")), 1)).astype(dtype)
-    variance = np.asarray((coming * (1 - coming) / np.maximum(agents, 1)).sum())
     episodes, laws = _episodes(seasons, ring, by_label), laws.astype(dtype)
     history = labelled(episodes, by_label, label, _possible(old.inside("regimes"), episodes))
-    series = _series(parts.forecaster, history, len(coming), resolution=1e-4, variance=variance, hints=laws[:1])
+    series = _series(parts.forecaster, history, len(coming), resolution=1e-4, hints=laws[:1])
 
     sequence = _sequence(parts.regimes.forecaster, old.inside("regimes"), label)
     drift = parts.drift.init(coming.shape[1], jax.dtypes.canonicalize_dtype(dtype))
