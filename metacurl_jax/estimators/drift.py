@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from metacurl_jax.core.arithmetic import ratio
@@ -62,7 +62,7 @@ class Drift(Module):
         expected = (counts.sum(1, keepdims=True) * cautious).sum(0, keepdims=True)
         miss, precision, kept = law + ratio(seen - expected, total) - level, total / scaled, noise / scaled
         fits = (jnp.log(kept) - precision * miss**2) / 2
-        weights = old.weights * jnp.exp(fits - fits.max(0, keepdims=True))
+        weights = old.weights * jnp.exp(fits - lax.stop_gradient(fits.max(0, keepdims=True)))
         weights /= weights.sum(0, keepdims=True)
         level, slope = level + own * precision * miss, slope + both * precision * miss
         variances = own * kept, both * kept, jnp.maximum(of_slope - both**2 * precision, 0)

@@ -15,7 +15,7 @@ from metacurl_jax.core.shapes import Count, Scalar
 _EXACT = 1e-2
 # For `period`: how far below the mean of the shorter lags a distance must lie, times the root of its pairs; and the
 # share of the deepest dip that a shorter lag needs to be preferred.
-_LEAST_DIP, _AS_DEEP = 2.2, 0.75
+_LEAST_DIP, _AS_DEEP = 2.5, 0.75
 # The index of the memory over which the forecasts are judged.
 _RECENT = 2
 

@@ -19,7 +19,7 @@ from metacurl_jax.forecasting.analogs import Analogs, Distances
 from metacurl_jax.forecasting.effects import Effects, EffectsState
 from metacurl_jax.forecasting.stacking import Prior, Stacking, StackingState
 
-GROUPS = ("averages", "cycles", "labels", "covariates")
+GROUPS = ("averages", "labels", "covariates", "cycles")
 """The groups of features, in the order of `ForecasterState.explained`."""
 
 Value = Float[Array, "N M"]
@@ -61,11 +61,15 @@ class ForecasterState(NamedTuple):
         return self.distances.period()
 
     def explained(self) -> Float[Array, " groups"]:
-        """For each of `GROUPS`, the share that it foresees of the squared change from the last value known."""
-        parts = self.stacking.explained()
-        shares = product(parts, jax.nn.one_hot(self.groups, len(GROUPS), dtype=parts.dtype))
-        # Groups that say the same can get parts of opposite signs.
-        return shares.sum().clip(0, 1) * ratio(jnp.maximum(shares, 0), jnp.maximum(shares, 0).sum())
+        """For each of `GROUPS`, the share of the variance that it foresees beyond the groups before it.
+
+        The variance is that about the mean with the longest memory.
+        """
+        longest = jnp.argmax(self.groups == GROUPS.index("averages")) + len(self.means) - 1
+        alone = jax.nn.one_hot(jnp.full((1, len(self.stacking.size)), longest), len(self.groups), dtype=self.seen.dtype)
+        nested = self.groups[None] <= jnp.arange(len(GROUPS))[:, None]
+        left = lax.cummin(jnp.concatenate([self.stacking.squares(alone), self.stacking.residuals(nested)]).clip(0))
+        return ratio(-jnp.diff(left), left[0])
 
 
 class Forecaster(Module):
@@ -86,7 +90,7 @@ class Forecaster(Module):
     Attributes:
       lags: how many of the last values are features.
       window: how many are kept for the analogs; at least `lags`.
-      memories: the episodes that each running mean remembers. The first must be 1, which is the last value known.
+      memories: the episodes that each running mean remembers. They rise from 1, which is the last value known.
       centres: the indices of the means that have `Effects` about them.
       sketch: the weights are fitted on at most so many sums of each step's entries.
       trust: the first weight of the first analog and of the label's first effect. They act before any evidence.

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from metacurl_jax.core.arithmetic import einsum, product, ratio
 from metacurl_jax.core.modules import Module
@@ -23,7 +23,7 @@ class StackingState(NamedTuple):
 
     Attributes:
       seen: the episodes learned from.
-      size: the usual squared norm of the largest feature. Each episode is divided by it, so no unit matters.
+      size: the usual squared norm of a feature. Each episode is divided by it, so no unit matters.
       moments: the discounted sums of the products of the features and, last, the target.
       variances: the prior variances of the weights.
       errors: running means of the squared error; and of Σ_k ⟨feature_k, error⟩² and Σ_k |feature_k|². The ratio of
@@ -37,10 +37,19 @@ class StackingState(NamedTuple):
     variances: Float[Array, "R B K"]
     errors: Float[Array, "R B 3"]
 
-    def explained(self) -> Float[Array, " K"]:
-        """Each feature's part w_k · ⟨feature_k, target⟩ / |target|² of the last regression's fit; maybe negative."""
-        units, moments = ratio(self.size, self.size.max()), self.moments[-1]
-        return ratio(product(units, self.weights[-1] * moments[:, :-1, -1]), product(units, moments[:, -1, -1]))
+    def residuals(self, used: Bool[Array, "G K"]) -> Float[Array, " G"]:
+        """The last regression's sum of squared errors, if it is fitted again on each of G sets of the features."""
+        moments, signed = self.moments[-1], _signed(jnp.where(used[:, None], self.weights[-1][None], 0))
+        gram = jnp.where(used[:, None, :, None] & used[:, None, None], moments[None, :, :-1, :-1], 0)
+        scores = einsum("bkl,gbl->gbk", moments, signed)
+        inverse, _ = Ridge().invert(gram, _penalties(self.errors, self.variances)[-1:])
+        steps = einsum("gbkl,gbl->gbk", inverse, jnp.where(used[:, None], scores[..., :-1], 0))
+        return self.squares(steps - signed[..., :-1])
+
+    def squares(self, weights: Float[Array, "G B K"]) -> Float[Array, " G"]:
+        """Its sum of squared errors with each of these weights, in a unit common to the bands."""
+        signed = _signed(weights)
+        return einsum("b,gbk,bkl,gbl->g", ratio(self.size, self.size.max()), signed, self.moments[-1], signed)
 
 
 class Prior(NamedTuple):
@@ -82,11 +91,12 @@ class Stacking(Module):
         """Learn from features and, last, their target, if `known`. A squared norm below `floor` is rounding."""
         dtype, rows = sample.dtype, self.split(sample).reshape(len(old.size), len(sample), -1)
         products, learns = einsum("bkq,blq->bkl", rows, rows), known.astype(dtype)
-        count, signed = old.seen + learns, jnp.pad(-old.weights, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+        count, signed = old.seen + learns, _signed(old.weights)
         scores, squares = einsum("rbl,bkl->rbk", signed, products), jnp.broadcast_to(diagonal(products), signed.shape)
 
-        # Every episode counts in units of the usual size, unless it is an outlier.
-        now = squares[0].max(1)
+        # Every episode counts in units of the usual size, unless it is an outlier. Features that are still 0 must not
+        # make it look small, so each is weighed by its own size.
+        now = (squares[0] * ratio(squares[0], squares[0].sum(1, keepdims=True))).sum(1)
         capped = jnp.where(old.size > floor, jnp.minimum(now, self.outlier * old.size), now)
         size = old.size + learns * (capped - old.size) / jnp.clip(count, 1, self.size_memory)
         weight = ratio(learns, size + now / self.outlier + floor)[None, :, None]
@@ -99,8 +109,7 @@ class Stacking(Module):
         errors = old.errors + learns * (errors - old.errors) / jnp.clip(count, 1, spans)
         moments = (1 - learns / spans[..., 2:, None]) * old.moments + weight[..., None] * products[None]
 
-        penalties = (ratio(errors[..., 1:2], errors[..., 2:]) + _LEAST_ERROR) / old.variances
-        inverse, decided = self.ridge.invert(moments[..., :-1, :-1], penalties)
+        inverse, decided = self.ridge.invert(moments[..., :-1, :-1], _penalties(errors, old.variances))
         apart = einsum("rbkl,rbl->rbk", inverse, product(moments, jnp.append(-prior.mean, 1))[..., :-1])
         variances = self.ridge.variances(apart**2, decided, prior.variance[None, None])
         return StackingState(count, size, moments, prior.mean[None, None] + apart, variances, errors)
@@ -134,3 +143,12 @@ class Stacking(Module):
         return (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(values.dtype), masks.astype(
             values.dtype
         )
+
+
+def _signed(weights: Float[Array, "*B K"]) -> Float[Array, "*B K+1"]:
+    """What the features and the target are multiplied by, to give the error."""
+    return jnp.pad(-weights, [(0, 0)] * (weights.ndim - 1) + [(0, 1)], constant_values=1)
+
+
+def _penalties(errors: Float[Array, "R B 3"], variances: Float[Array, "R B K"]) -> Float[Array, "R B K"]:
+    return (ratio(errors[..., 1:2], errors[..., 2:]) + _LEAST_ERROR) / variances

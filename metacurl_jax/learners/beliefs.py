@@ -27,8 +27,8 @@ class Beliefs(NamedTuple):
       chances: `[8]`, of each regime in the coming episode.
       noise_regime, noise_chances: the same for the laws of the noise alone, of which it keeps 6.
       period: of the cycle in the objectives, or failing that in the noise; 0 if there is none.
-      explained: for "averages", "cycles", "labels" and "covariates", the share that each foresees of the objective's
-        squared change since the last one known. The rest of 1 is not foreseen.
+      explained: for "averages", "labels", "covariates" and "cycles", the share of the objectives' variance that each
+        foresees beyond those before it. The rest of 1 is not foreseen.
       noise_explained: the same for the observed frequencies of the noise.
     """
 
