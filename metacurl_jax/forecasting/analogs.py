@@ -16,6 +16,8 @@ _EXACT = 1e-2
 # For `period`: how far below the mean of the shorter lags a distance must lie, times the root of its pairs; and the
 # share of the deepest dip that a shorter lag needs to be preferred.
 _LEAST_DIP, _AS_DEEP = 2.5, 0.75
+# The longest period that is named. Among more lags, some would dip by chance.
+_LONGEST = 32
 # The index of the memory over which the forecasts are judged.
 _RECENT = 2
 
@@ -43,7 +45,7 @@ class Distances(NamedTuple):
 
         This is the rule of YIN (de Cheveigné and Kawahara, 2002). No forecast depends on it.
         """
-        total, pairs = self.sums[..., 1:]
+        total, pairs = self.sums[..., 1 : _LONGEST + 1]
         means, lags = ratio(total, pairs), np.arange(1, total.shape[1] + 1, dtype=total.dtype)[None]
         dips = 1 - ratio(means, means.cumsum(1) / lags)
         # A lag must have been tried for a while, or a stay that lasts would look like a cycle.

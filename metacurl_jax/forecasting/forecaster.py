@@ -69,7 +69,7 @@ class ForecasterState(NamedTuple):
         alone = jax.nn.one_hot(jnp.full((1, len(self.stacking.size)), longest), len(self.groups), dtype=self.seen.dtype)
         nested = self.groups[None] <= jnp.arange(len(GROUPS))[:, None]
         left = lax.cummin(jnp.concatenate([self.stacking.squares(alone), self.stacking.residuals(nested)]).clip(0))
-        return ratio(-jnp.diff(left), left[0])
+        return ratio(left[:-1] - left[1:], left[0])
 
 
 class Forecaster(Module):

@@ -24,7 +24,7 @@ _ROOM = 0.03
 def plot_beliefs(beliefs: Beliefs, *, noise: bool = False, ax: Axes | None = None) -> Axes:
     """Shade each regime by the chance that it was given before an episode, and mark the one that then came.
 
-    Above them are the period, and a band that stacks the share of the change which each group of features explains.
+    Above them are the period, and a band that stacks the share of the variance which each group of features explains.
 
     Args:
         beliefs: the `records` of `run(..., record=mc.beliefs)`.

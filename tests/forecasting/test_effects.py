@@ -35,8 +35,8 @@ def test_a_label_and_a_bend_are_learned_nearly_as_by_least_squares_on_the_true_f
 
 def test_explained_names_the_cause():
     of_label, of_covariate = (play(own + NOISE, CELSIUS, DRAWN).explained() for own in (BY_LABEL[DRAWN], bent(CELSIUS)))
-    assert of_label["labels"] > 0.25 > 0.02 > of_label["covariates"]
-    assert of_covariate["covariates"] > 0.25 > 0.02 > of_covariate["labels"]
+    assert of_label["labels"] > 0.6 > 0.02 > of_label["covariates"]
+    assert of_covariate["covariates"] > 0.6 > 0.02 > of_covariate["labels"]
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 273.15), (1e-6, 0), (1e9, 0), (86400, 1.7e9)])

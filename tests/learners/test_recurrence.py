@@ -1,4 +1,6 @@
-"""`adaptive_metacurl` where change repeats, against each episode's optimum. The worlds share two compiled programs."""
+"""`adaptive_metacurl` where change repeats, against each episode's optimum. The worlds share three compiled programs."""
+
+import contextlib
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ GOALS = mc.objectives.stack([WORLD.goals(cells) for cells in ([(2, 4), (0, 4)], 
 WINDS = np.array([grid.wind(direction) for direction in (2, 3, 4)])
 STILL, WEEK = np.zeros(EPISODES, int), np.resize([0, 0, 0, 0, 0, 1, 1], EPISODES)
 PLAIN, TOLD = mc.adaptive_metacurl(WORLD.mdp), mc.adaptive_metacurl(WORLD.mdp, contexts=7)
+LATE = mc.adaptive_metacurl(WORLD.mdp, covariates=(2,), delay=2)
 
 
 def inputs(winds, goals):
@@ -23,12 +26,15 @@ def inputs(winds, goals):
     return objectives, mc.Scenario(WORLD.mdp, noise, objectives).observe(KEY, AGENTS), noise
 
 
-def play(winds, goals, labels=None):
+def play(winds, goals, labels=None, covariates=None, lost=None):
     """Each episode's regret, and the beliefs before it."""
     objectives, observed, noise = inputs(winds, goals)
-    learner = PLAIN if labels is None else TOLD
-    result = mc.run(learner, KEY, objectives, observed, noise, contexts=labels, record=mc.beliefs)
-    assert result.skipped == 0
+    learner = LATE if covariates is not None else PLAIN if labels is None else TOLD
+    lost = STILL > 0 if lost is None else lost
+    shown = jax.tree.map(lambda leaf: np.where(lost, np.nan, leaf.T).T if np.ndim(leaf) else leaf, objectives)
+    with pytest.warns(RuntimeWarning, match="skipped") if lost.any() else contextlib.nullcontext():
+        result = mc.run(learner, KEY, shown, observed, noise, contexts=labels, covariates=covariates, record=mc.beliefs)
+    np.testing.assert_array_equal(result.info.skipped, lost)
     return np.asarray(result.loss - mc.regret.optimal_losses(WORLD.mdp, noise, objectives)), result.records
 
 
@@ -82,16 +88,30 @@ def test_labels_foretell_what_has_no_rhythm_and_useless_ones_cost_little():
     assert told.sum() < untold.sum() + untold.max()  # A coincidence may mislead it once.
 
 
-def test_a_run_learns_each_episode_under_its_own_label_after_a_skipped_one():
-    labels = np.resize([0, 1, 2], EPISODES)
-    objectives, observed, noise = inputs(labels, labels)
-    objectives = jax.tree.map(
-        lambda leaf: np.where(labels == 1, np.nan, leaf.T).T if np.ndim(leaf) else leaf, objectives
-    )
-    with pytest.warns(RuntimeWarning, match="skipped"):
-        result = mc.run(TOLD, KEY, objectives, observed, noise, contexts=labels, record=mc.beliefs)
-    by_label = result.state.memory.experts["Recall"].calendar.by_label.sum(1)
-    np.testing.assert_array_equal(by_label > 0, [1, 0, 1, 0, 0, 0, 0])
+@pytest.mark.parametrize("labelled", [False, True])
+def test_lost_days_keep_their_place_in_a_week_and_the_next_label_applies(labelled):
+    rng = np.random.default_rng(1)
+    labels, lost = rng.integers(7, size=EPISODES), rng.random(EPISODES) < 0.15
+    order = labels // 5 if labelled else WEEK
+    regret, _ = play(order, order, labels if labelled else None, lost=lost)
+    first_switch = play(order, order)[0][np.flatnonzero(np.diff(order))[0] + 1]
+    assert regret[60:][~lost[60:]].max() < 0.2 * first_switch
+
+
+@pytest.mark.parametrize("changing", ["noise", "objective"])
+def test_a_covariate_in_any_unit_foretells_what_has_no_rhythm_though_feedback_is_late(changing):
+    covariates = np.random.default_rng(0).choice([-1.5, -1, -0.2, 0, 0.2, 1, 1.5], (EPISODES, 2))
+    order = (np.abs(covariates[:, 1]) > 0.5).astype(int)
+    world = (order, STILL) if changing == "noise" else (STILL, order)
+    regret, beliefs = play(*world, covariates=covariates * [0.01, 40] + [0, 1000])
+    assert regret[100:].sum() < 0.1 * play(*world)[0][100:].sum()
+    shares = beliefs.noise_explained if changing == "noise" else beliefs.explained
+    assert max(shares, key=lambda group: shares[group][-1]) == "covariates"
+
+
+def test_a_week_is_foreseen_with_late_feedback_and_useless_covariates():
+    regret, beliefs = play(WEEK, WEEK, covariates=np.random.default_rng(0).normal(size=(EPISODES, 2)))
+    assert regret[21:].max() < 0.2 * regret[5] and beliefs.period[-1] == 7
 
 
 def test_labels_go_through_every_way_of_playing(tmp_path):
