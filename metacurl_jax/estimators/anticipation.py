@@ -56,7 +56,9 @@ def anticipating() -> AbstractEstimator:
 
 
 def _of_frequencies() -> Forecaster:
-    return Forecaster(sketch=32, trust=0.0, lag_variance=0.02, variance=0.5, stacking=Stacking(bands=(1, 6, 12)))
+    return Forecaster(
+        sketch=32, trust=0.0, lag_variance=0.02, variance=0.5, min_gain=0.2, stacking=Stacking(bands=(1, 6, 12))
+    )
 
 
 class Anticipating(AbstractEstimator):

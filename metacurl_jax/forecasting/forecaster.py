@@ -82,7 +82,7 @@ class Forecaster(Module):
 
     >>> forecaster = mc.forecasting.Forecaster()
     >>> state = forecaster.init((1, 1))
-    >>> for value in [1.0, 2.0, 5.0] * 5:
+    >>> for value in [1.0, 2.0, 5.0] * 10:
     ...     state, coming = forecaster.update(state, jnp.full((1, 1), value))
     >>> round(coming.item(), 1), int(state.period())
     (1.0, 3)
@@ -107,7 +107,7 @@ class Forecaster(Module):
     trust: float = 1.0
     lag_variance: float = 0.002
     variance: float = 0.3
-    min_gain: float = 0.2
+    min_gain: float = 0.5
     analogs: Analogs = eqx.field(default_factory=Analogs)
     effects: Effects = eqx.field(default_factory=Effects)
     stacking: Stacking = eqx.field(default_factory=Stacking)

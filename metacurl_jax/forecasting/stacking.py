@@ -64,6 +64,8 @@ class Stacking(Module):
 
     Attributes:
       memories: the episodes that each regression remembers.
+      growth: at first a memory is 1 + this times the episodes so far. The first episodes mislead, since most features
+        have no past yet.
       sharpness: a regression's share of the blend is in proportion to its error to minus this power.
       error_memory, size_memory: the episodes over which that error, and the features' size, are averaged.
       outlier: an episode over about this many times the usual size counts as no larger.
@@ -72,6 +74,7 @@ class Stacking(Module):
     """
 
     memories: tuple[float, ...] = (50.0, 1000.0)
+    growth: tuple[float, ...] = (0.2, 2.0)
     sharpness: float = 20.0
     error_memory: float = 30.0
     size_memory: float = 100.0
@@ -105,6 +108,9 @@ class Stacking(Module):
             [scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, weight * squares))], 2
         )
         spans = jnp.asarray([[[self.error_memory, own, own]] for own in self.memories], dtype)
+        spans = jnp.minimum(
+            spans, 1 + count * jnp.asarray([[[self.growth[0], own, own]] for own in self.growth], dtype)
+        )
         errors = jnp.abs(product(terms, np.ones(len(sample), dtype)))
         errors = old.errors + learns * (errors - old.errors) / jnp.clip(count, 1, spans)
         moments = (1 - learns / spans[..., 2:, None]) * old.moments + weight[..., None] * products[None]

@@ -16,7 +16,7 @@ from metacurl_jax.experts.base import ExpertGroup
 from metacurl_jax.learners.constrained import Constrained
 from metacurl_jax.learners.ensemble import Ensemble
 from metacurl_jax.learners.learner import Learner, build
-from metacurl_jax.learners.memory import MEMORY_LIMIT, check_pool_fits, pool_bytes, size
+from metacurl_jax.learners.memory import MEMORY_LIMIT, check_pool_fits, check_regressions_fit, pool_bytes, size
 
 # The tables [N,X,A] that constraints add: the safe policy, and the search for one.
 _FOOTPRINT_OF_CONSTRAINTS = 6
@@ -58,7 +58,7 @@ def adaptive_metacurl(
       constraints: limits that every policy played meets under the learner's estimate, if any policy can. If none
         can, it plays one that breaks them little. Like the MDP, they must not change afterwards.
       contexts: a number C of labels. `init`, `update` and `run` then take each episode's, from 0 to C - 1, before it
-        is played. Labels share what they have in common.
+        is played.
       covariates: the shape of the numbers that are known before each episode, such as the weather: `(D,)`, or `(N, D)`
         for a value at each step, with D up to 32. `init`, `update` and `run` take them in any unit. NaN is unknown.
       delay: feedback comes this many episodes late, up to 32. The `update` after episode t then takes the objective
@@ -91,6 +91,7 @@ def _footprint(groups: Sequence[ExpertGroup], schema: Schema) -> int:
 def _experts_that_fit(mdp: MDP, schema: Schema, besides: int, limit: float) -> tuple[ExpertGroup, ...]:
     most, least = (_footprint(groups, schema) + besides for groups in (defaults(), lean()))
     check_pool_fits(mdp, least, limit, "Use a shorter horizon or fewer states")
+    check_regressions_fit(mdp, schema, limit)
     if (needed := pool_bytes(mdp, most)) <= limit:
         return defaults()
     message = (

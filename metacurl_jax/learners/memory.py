@@ -1,6 +1,8 @@
-"""Refuse a pool that cannot fit, before anything is allocated."""
+"""Refuse a learner that cannot fit, before anything is allocated."""
 
+from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.forecasting import Forecaster
 
 MEMORY_LIMIT = 8 * 2**30
 # An update holds the old state, the new one, and work space of about the same size.
@@ -22,6 +24,18 @@ def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:
         raise TooLargeError(
             f"a pool of {experts:,} experts on {mdp} needs about {size(needed)} of memory, over the limit of "
             f"{size(limit)}. {remedy}, or raise memory_limit (in bytes)."
+        )
+
+
+def check_regressions_fit(mdp: MDP, schema: Schema, limit: float) -> None:
+    """Their matrices, for the objective, the noise, and the regimes of each."""
+    forecaster = Forecaster()
+    shapes = (forecaster.effects.features.shape(schema, steps) for steps in (mdp.horizon, 1))
+    entries = 2 * len(forecaster.centres) * sum(rows * features**2 for rows, features in shapes)
+    if not (needed := _COPIES * entries * mdp.initial.dtype.itemsize) <= limit:
+        raise TooLargeError(
+            f"the regressions on contexts={schema.labels} and covariates={schema.covariates} need about {size(needed)} "
+            f"of memory, over the limit of {size(limit)}. Use fewer, or raise memory_limit (in bytes)."
         )
 
 

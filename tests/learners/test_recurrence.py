@@ -150,6 +150,7 @@ def test_labels_go_through_every_way_of_playing(tmp_path):
         (lambda: mc.run(TOLD, KEY, *inputs(WEEK, WEEK), contexts=WEEK - 1), "contexts: .*-1"),
         (lambda: mc.run(TOLD, KEY, *inputs(WEEK, WEEK), contexts=WEEK[1:]), "contexts: got shape"),
         (lambda: mc.adaptive_metacurl(WORLD.mdp, contexts=0), "contexts"),
+        (lambda: mc.adaptive_metacurl(WORLD.mdp, contexts=20_000), "regressions on contexts=20000.*memory_limit"),
         (lambda: mc.beliefs(mc.frank_wolfe(WORLD.mdp).init(KEY)), "expected one of adaptive_metacurl"),
         (lambda: mc.beliefs(jax.tree.map(lambda leaf: leaf[None], PLAIN.init(KEY))), "a batch of states"),
     ],

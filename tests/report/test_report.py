@@ -77,7 +77,7 @@ def test_a_regime_is_marked_at_the_episode_that_it_held_in():
 
 @pytest.mark.parametrize(
     ("noise", "tops"),
-    [(False, {"cycles": [0, 0.1, 0.2, 0.3], "covariates": [0, 0.6, 0.7, 1]}), (True, {"labels": [0, 0, 0.4, 0.4]})],
+    [(False, {"covariates": [0, 0.5, 0.5, 0.7], "cycles": [0, 0.6, 0.7, 1]}), (True, {"labels": [0, 0, 0.4, 0.4]})],
 )
 def test_what_each_group_explains_is_stacked_on_a_scale_of_its_own_even_with_one_regime(noise, tops):
     regimes, chances = np.array([-1, 0, 0, 0]), np.eye(8)[[0, 0, 0, 0]]
