@@ -166,7 +166,7 @@ class Forecaster(Module):
           value: that of `delay` + 1 episodes before the coming one.
           tick: the contexts of the two.
           resolution: a change whose norm is below this is of no account.
-          hints: other forecasts of the coming value. They are features, and the first starts with all the weight.
+          hints: other forecasts of the coming value. They are features, and the first starts with a weight of 1 - `trust`.
         """
         size, sketch, dtype, delay = value.shape[1], old.sketches.shape[-1], old.means.dtype, len(old.forecasts) - 1
         known, floor = jnp.asarray(tick.known), jnp.asarray(resolution, dtype) ** 2
@@ -237,7 +237,7 @@ class Forecaster(Module):
         groups, first_hint = self._groups(effects, hints), self.lags + len(self.analogs.memories) + len(self.memories)
         at = np.arange(len(groups))
         trusted = (at == self.lags) | ((at == first_hint + hints) & (groups == GROUPS.index("labels")))
-        mean = jnp.where(trusted, self.trust, (at == first_hint) * float(hints > 0))
+        mean = jnp.where(trusted, self.trust, jnp.where((at == first_hint) & (hints > 0), 1 - self.trust, 0))
         return Prior(mean.astype(dtype), jnp.where(at < self.lags, self.lag_variance, self.variance).astype(dtype))
 
 

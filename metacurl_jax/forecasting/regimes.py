@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from metacurl_jax.core.arithmetic import pushed, ratio
+from metacurl_jax.core.arithmetic import product, pushed, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count
@@ -27,10 +27,14 @@ class RegimeSequence(NamedTuple):
     Attributes:
       regime: that of the last episode known, or -1.
       used: the recent episodes of each; 0 for a number that is free.
+      stay: the episodes that it has lasted.
+      stays: discounted counts of the stays that ended at each length, and of those that reached it.
       chances: of each, in the episodes whose feedback is not yet due. The last row is for the coming episode.
     """
 
     regime: Count
+    stay: Count
+    stays: Float[Array, "2 lengths"]
     used: ByRegime
     chances: Float[Array, "d+1 R"]
     series: ForecasterState
@@ -48,26 +52,44 @@ class RegimeSequence(NamedTuple):
 class RegimeForecaster(Module):
     """The chances of the regimes are the forecast of their indicators, made into a law.
 
+    One more feature is the hazard rate of the present stay, from the lengths of past ones. No lag can express it.
+
     Attributes:
       forecaster: an indicator is small, so it keeps a long window. It has no use for single lags, which would repeat
         every holiday a cycle later.
       use_memory: the episodes over which use is counted. A new regime replaces one that is seldom used.
+      longest_stay: longer stays count as this long.
     """
 
     forecaster: Forecaster = eqx.field(default_factory=lambda: Forecaster(lags=1, window=192, min_gain=1.0))
     use_memory: float = 200.0
+    longest_stay: int = eqx.field(static=True, default=32)
 
     def init(self, regimes: int, schema: Schema, dtype: Any) -> RegimeSequence:
+        none, stays = jnp.zeros((), jnp.int32), jnp.zeros((2, self.longest_stay), dtype)
         chances, series = (
             jnp.zeros((schema.delay + 1, regimes), dtype),
-            self.forecaster.init((1, regimes), schema, dtype),
+            self.forecaster.init((1, regimes), schema, dtype, 1),
         )
-        return RegimeSequence(jnp.full((), -1, jnp.int32), chances[0], chances, series)
+        return RegimeSequence(none - 1, none, stays, chances[0], chances, series)
 
     def update(self, old: RegimeSequence, now: ByRegime, taken: Bool[Array, " R"], tick: Tick) -> RegimeSequence:
         """With the probabilities `now` of the regimes in the episode that is due. A new one has `taken` its number."""
-        used = jnp.where(tick.known, jnp.where(taken, 0, (1 - 1 / self.use_memory) * old.used) + now, old.used)
-        series, forecast = self.forecaster.update(old.series, now[None], tick, resolution=_RESOLUTION)
-        chances = jnp.where(used > 0, jnp.maximum(forecast[0], 0), 0) + _RESOLUTION**2 * ratio(used, used.sum())
+        kept, lengths = 1 - 1 / self.use_memory, jnp.arange(1, self.longest_stay + 1)
+        used = jnp.where(tick.known, jnp.where(taken, 0, kept * old.used) + now, old.used)
         regime = jnp.where(tick.known, jnp.argmax(now).astype(jnp.int32), old.regime)
-        return RegimeSequence(regime, used, pushed(old.chances, ratio(chances, chances.sum())), series)
+        ended, reached = regime != old.regime, lengths == old.stay
+        stays = kept * old.stays + jnp.stack([ended & reached, reached]).astype(now.dtype)
+        stay = jnp.where(ended, 1, jnp.minimum(old.stay + 1, self.longest_stay))
+
+        # Nearby lengths count too. If the stay ends, any other regime may follow.
+        left, stayed = product(stays, jnp.maximum(1 - jnp.abs(lengths - stay).astype(now.dtype) / 2, 0))
+        now = jnp.where(tick.known, now, old.chances[0])
+        others = jnp.where(used > 0, 1 - now, 0)
+        hint = now + left / (stayed + 1) * (ratio(others, others.sum()) - now)
+
+        series, forecast = self.forecaster.update(
+            old.series, now[None], tick, resolution=_RESOLUTION, hints=hint[None, None]
+        )
+        chances = jnp.where(used > 0, jnp.maximum(forecast[0], 0), 0) + _RESOLUTION**2 * ratio(used, used.sum())
+        return RegimeSequence(regime, stay, stays, used, pushed(old.chances, ratio(chances, chances.sum())), series)

@@ -1,4 +1,4 @@
-"""`adaptive_metacurl` where change repeats, against each episode's optimum. The worlds share three compiled programs."""
+"""`adaptive_metacurl` where change repeats, against each episode's optimum. The worlds share three programs."""
 
 import contextlib
 
