@@ -166,9 +166,11 @@ class Forecaster(Module):
           value: that of `delay` + 1 episodes before the coming one.
           tick: the contexts of the two.
           resolution: a change whose norm is below this is of no account.
-          hints: other forecasts of the coming value. They are features, and the first starts with a weight of 1 - `trust`.
+          hints: other forecasts of the coming value, as features. The first starts with a weight of 1 - `trust`.
         """
-        size, sketch, dtype, delay = value.shape[1], old.sketches.shape[-1], old.means.dtype, len(old.forecasts) - 1
+        (_, steps, sketch), dtype, delay = old.sketches.shape, old.means.dtype, len(old.forecasts) - 1
+        size = sketch if old.ring is None else old.ring.shape[1] // steps
+        checks.check_shape("value", value, {"[N,M]": (steps, size)})
         known, floor = jnp.asarray(tick.known), jnp.asarray(resolution, dtype) ** 2
         due = jnp.where(old.clock > delay, old.forecasts[0], old.means[0])
         value = jnp.where(known, _with_sketch(value, sketch), _imputed(old, due, floor))
@@ -182,17 +184,14 @@ class Forecaster(Module):
         gains = 1 / jnp.clip(old.seen + 1, 1, jnp.asarray(self.memories, dtype))
         deviations, effects, added = value[None] - old.means, None, old.means[:0]
         means = jnp.where(known, old.means + gains[:, None, None] * deviations, old.means)
-        bounds = jnp.where(
-            old.seen > 0,
-            jnp.stack([jnp.minimum(old.bounds[0], value), jnp.maximum(old.bounds[1], value)]),
-            value[None],
-        )
+        least, largest = jnp.where(old.seen > 0, old.bounds, value[None])
+        bounds = jnp.stack([jnp.minimum(least, value), jnp.maximum(largest, value)])
         if old.effects is not None:
             at, tick = np.array(self.centres), tick._replace(known=known)
             effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick)
-        others = jnp.concatenate([due[None, :, -sketch:], old.sketches])
+        earlier = jnp.concatenate([due[None, :, -sketch:], old.sketches])
         compared = known & (old.clock > np.append(delay, np.arange(len(old.sketches))).astype(np.int32))
-        distances = self.analogs.update(old.distances, ((others - point) ** 2).sum((1, 2)), compared)
+        distances = self.analogs.update(old.distances, ((earlier - point) ** 2).sum((1, 2)), compared)
         gain = jnp.where(known, jnp.sqrt(jnp.maximum(distances.unforeseen(delay, floor), self.min_gain**2)), 1)
         filtered = due + gain * (value - due)
         sketches = jnp.concatenate([filtered[None, :, -sketch:], old.sketches[:-1]])
@@ -205,17 +204,10 @@ class Forecaster(Module):
         sample, weights = jnp.concatenate([*features, added[..., -sketch:], point]), self.stacking.weights(stacking)
         by_band, ring = einsum("bk,kns->bns", jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1), sample), None
 
-        if old.ring is not None:  # The forecast is linear in what is stored, so no feature is formed in full.
+        if old.ring is not None:
             ring = lax.dynamic_update_index_in_dim(old.ring, filtered[:, :size].ravel(), (clock - 1) % self.window, 0)
-            of_lags, of_analogs, of_levels, of_effects = jnp.split(weights, np.cumsum(list(map(len, features))), 1)
-            by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + (
-                of_analogs[..., None] * analogs[None]
-            ).sum(1)
-            by_age = jnp.where(usable[None], by_age, 0)
-            whole = product(by_age[:, (clock - 1 - jnp.arange(self.window)) % self.window], ring)
-            whole = whole.reshape(len(whole), -1, size) + (1 - by_age.sum(1))[:, None, None] * value[None, :, :size]
-            parts = zip([*of_levels.T, *of_effects.T], [*(levels - value[None]), *added], strict=True)
-            whole = sum((weight[:, None, None] * part[None, :, :size] for weight, part in parts), whole)
+            others = [own[:, :size] for own in (*(levels - value[None]), *added)]
+            whole = self._in_full(weights, analogs, ring, clock, value[:, :size], others)
             by_band = jnp.concatenate([whole, by_band], -1)
 
         forecast = self.stacking.merge(by_band)
@@ -225,13 +217,24 @@ class Forecaster(Module):
         )
         return new, forecast[:, :size]
 
+    def _in_full(
+        self, weights: Array, analogs: Array, ring: Array, clock: Count, last: Value, others: list[Value]
+    ) -> Float[Array, "B N M"]:
+        """Each band's forecast. The lags and the analogs are not formed: their weights go to the rows of the ring."""
+        of_lags, of_analogs, of_others = jnp.split(weights, [self.lags, self.lags + len(analogs)], 1)
+        ages, through_analogs = jnp.arange(self.window), (of_analogs[..., None] * analogs[None]).sum(1)
+        by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + through_analogs
+        by_age = jnp.where(ages[None] < clock, by_age, 0)
+        whole = product(by_age[:, (clock - 1 - ages) % self.window], ring).reshape(-1, *last.shape)
+        parts = zip([1 - by_age.sum(1), *of_others.T], [last, *others], strict=True)
+        return sum((weight[:, None, None] * part[None] for weight, part in parts), whole)
+
     def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
         of_labels = np.zeros(0, bool) if effects is None else self.effects.of_labels(effects)
         names = ["cycles"] * (self.lags + len(self.analogs.memories)) + ["averages"] * (len(self.memories) + hints)
-        return np.array(
-            [GROUPS.index(name) for name in names + ["labels" if own else "covariates" for own in of_labels]]
-        )
+        names += ["labels" if own else "covariates" for own in of_labels]
+        return np.array(list(map(GROUPS.index, names)))
 
     def _prior(self, effects: EffectsState | None, hints: int, dtype: Any) -> Prior:
         groups, first_hint = self._groups(effects, hints), self.lags + len(self.analogs.memories) + len(self.memories)
