@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from metacurl_jax.core.arithmetic import faded
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Flag
+from metacurl_jax.core.shapes import Flag, Scalar
 from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
@@ -19,7 +19,10 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import Problem, decrease
-from metacurl_jax.pool import Kernel, Scores, Table, single
+from metacurl_jax.pool import Kernel, Scores, Table, entrywise, single
+
+# No change of a cost that a plan may pay is more than this many times the objective's scale.
+_ORDINARY = 100.0
 
 
 class PredictionState(NamedTuple):
@@ -109,13 +112,23 @@ class PlanOnPrediction(ExpertGroup):
         # Both gradients are taken at one occupancy and under one law, so their difference is the objective's alone.
         before = select(begun, state.reference, played.occupancy)
         change = single.value_and_gradient(mdp, average_over_noise(raw, mdp, played.noise), before)[1] - state.gradient
-        change = select(begun, change - (before * change).by_step(), 0 * before)  # A step's constant decides nothing.
+        change = select(begun, _centred(change, before, _ORDINARY * feedback.scale.means[0]), 0 * before)
         reference = faded(before, played.occupancy, state.series.seen + 1, self.reference_memory)
         gradient = single.value_and_gradient(mdp, average_over_noise(raw, feedback.mdp, feedback.noise), reference)[1]
 
         # An outlier would swamp every running mean. And an objective may have no gradient away from the plans.
         usable = feedback.tick.known & (feedback.scale.clipping >= 1) & finite(gradient + change)
         return (reference, gradient, change), ~usable
+
+
+def _centred(change: Table, mu: Table, ordinary: Scalar) -> Table:
+    """Less each step's mean, which decides nothing. A prohibitive cost counts in that mean only as an `ordinary` one.
+
+    The mean under `mu` alone would do for planning, but it moves with `mu`, and a sum of changes would drift.
+    """
+    change -= (mu * change).by_step()
+    clipped = entrywise(lambda own: own.clip(-ordinary, ordinary), change)
+    return change - clipped.by_step() / mu.array()[0].size
 
 
 def _better_start(policy: Table, mu: Table, other: WarmStart, problem: Problem, known: Flag) -> tuple[Table, Table]:
