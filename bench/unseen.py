@@ -1,4 +1,4 @@
-"""Simulated worlds that were written once the defaults of `adaptive_metacurl` had been fixed. Tune nothing on them."""
+"""Simulated worlds that check the defaults of `adaptive_metacurl`. Tune nothing on them."""
 
 from collections.abc import Callable
 
