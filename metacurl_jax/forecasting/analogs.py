@@ -23,7 +23,7 @@ _RECENT = 2
 
 
 class Distances(NamedTuple):
-    """For each of A memories and each lag k: the discounted sums of |y_t - y_(t-k)|², and of 1, over the pairs seen.
+    """For each of A memories and each lag k: the discounted sums of ‖y_t - y_(t-k)‖², and of 1, over the pairs seen.
 
     Column 0 has those of the distance from y_t to its forecast.
     """
@@ -60,7 +60,7 @@ class Analogs(Module):
     """The method of analogs (Lorenz, 1969): expect what followed the times that were most like now.
 
     The value k episodes before the coming one has a weight in proportion to d_k^-power · k^-recency, where d_k is the
-    recent mean of |y_t - y_(t-k)|². So a cycle is of use in its second round, before a regression could learn its lag.
+    recent mean of ‖y_t - y_(t-k)‖². So a cycle is of use in its second round, before a regression could learn its lag.
 
     Attributes:
       memories: the episodes over which d is averaged. Each gives one forecast. With 1 it is that of a Markov chain.
