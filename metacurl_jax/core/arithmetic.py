@@ -24,8 +24,3 @@ def ratio(part: Array | float, whole: Array) -> Array:
 def faded(mean: Mean, value: Any, count: Array, memory: Any) -> Mean:
     """The mean with its `count`-th value, or once `memory` values are in, a mean that fades."""
     return mean + (value - mean) / jnp.clip(count, 1, memory)
-
-
-def pushed(queue: Array, newest: Array) -> Array:
-    """The queue, whose oldest entry is first, with one more and without the oldest."""
-    return jnp.concatenate([queue[1:], newest[None]])

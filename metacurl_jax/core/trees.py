@@ -38,10 +38,14 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def pushed(line: Tree, newest: Tree) -> Tree:
+    """A stack without its first entry, and with `newest` at its end."""
+    return jax.tree.map(lambda old, new: jnp.concatenate([old[1:], jnp.asarray(new, old.dtype)[None]]), line, newest)
+
+
 def shifted(line: Tree, newest: Tree) -> tuple[Tree, Tree]:
-    """The first entry of a stack; and the stack without it, with `newest` at its end."""
-    rest = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], jnp.asarray(new, old.dtype)[None]]), line, newest)
-    return jax.tree.map(lambda old: old[0], line), rest
+    """The first entry of a stack, and the stack `pushed`."""
+    return jax.tree.map(lambda old: old[0], line), pushed(line, newest)
 
 
 def map_over(function: Callable[[Any], Tree], arguments: Sequence[Any]) -> list[Tree]:

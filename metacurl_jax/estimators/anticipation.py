@@ -9,11 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
-from metacurl_jax.core.arithmetic import faded, product, pushed, ratio
+from metacurl_jax.core.arithmetic import faded, product, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Counts, Scalar
+from metacurl_jax.core.trees import pushed
 from metacurl_jax.estimators.base import AbstractEstimator, Alternatives, Uncertainty
 from metacurl_jax.estimators.changepoints import ChangePoints, ChangePointState
 from metacurl_jax.estimators.drift import Drift, DriftState

@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.arithmetic import einsum, product, pushed, ratio
+from metacurl_jax.core.arithmetic import einsum, product, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.core.trees import pushed
 from metacurl_jax.forecasting.analogs import Analogs, Distances
 from metacurl_jax.forecasting.effects import Effects, EffectsState
 from metacurl_jax.forecasting.stacking import Prior, Stacking, StackingState

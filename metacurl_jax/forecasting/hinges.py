@@ -49,7 +49,7 @@ class Hinges(Module):
         return 1 + len(self.knots)
 
     def __call__(self, spread: Spread, values: Float[Array, "S D"]) -> Float[Array, "S D K"]:
-        standard = (values - spread.mean[None]) * _inverse_unit(spread)[None]
+        standard = ratio(values - spread.mean[None], _unit(spread)[None])
         return self._basis(standard.clip(-self.reach, self.reach), jnp)
 
     def update(self, old: Spread, values: Float[Array, "S D"]) -> tuple[Spread, Float[Array, "D K K+1"]]:
@@ -71,8 +71,8 @@ class Hinges(Module):
         grid = np.linspace(-self.reach, self.reach, _GRID_POINTS)
         weights, basis = 1 / (1 + (grid[:, None] / 2) ** 4), self._basis(grid, np)
         fit = weights * np.linalg.pinv(weights * np.c_[basis, np.ones_like(grid)]).T
-        unit, seen = old.deviation + _ROUNDING * jnp.abs(old.mean), jnp.where(old.seen > 0, shift, 0)
-        moved = (unit[:, None] * grid[None].astype(dtype) - seen[:, None]) * _inverse_unit(new)[:, None]
+        seen = jnp.where(old.seen > 0, shift, 0)
+        moved = ratio(_unit(old)[:, None] * grid[None].astype(dtype) - seen[:, None], _unit(new)[:, None])
         change = self._basis(moved, jnp) - basis[None].astype(dtype)
         return new, jnp.eye(self.size, self.size + 1, dtype=dtype)[None] + product(change.mT, fit[None].astype(dtype))
 
@@ -82,5 +82,5 @@ class Hinges(Module):
         return numpy.concatenate([standard[..., None], self.width * numpy.logaddexp(beyond / self.width, 0)], -1)
 
 
-def _inverse_unit(spread: Spread) -> Float[Array, " D"]:
-    return ratio(1.0, spread.deviation + _ROUNDING * jnp.abs(spread.mean))
+def _unit(spread: Spread) -> Float[Array, " D"]:
+    return spread.deviation + _ROUNDING * jnp.abs(spread.mean)

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from metacurl_jax.core.arithmetic import product, pushed, ratio
+from metacurl_jax.core.arithmetic import product, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count
+from metacurl_jax.core.trees import pushed
 from metacurl_jax.forecasting.forecaster import Forecaster, ForecasterState
 
 ByRegime: TypeAlias = Float[Array, " R"]

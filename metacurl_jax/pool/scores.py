@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core.arithmetic import product
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ByExpert
 from metacurl_jax.pool import sweeps
@@ -48,12 +49,12 @@ class Scores:
         """⟨cost, μ⟩ of each."""
         if self._blocking.lanes == 1:
             return self._by_block(lambda mu: jnp.sum(cost.lane * mu))
-        return self._blocking.join(self._by_block(lambda mu: _product(cost.lane.ravel(), self._columns(mu))))
+        return self._blocking.join(self._by_block(lambda mu: product(cost.lane.ravel(), self._columns(mu))))
 
     def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:
         def blend(mu: Lanes, weights: Float[Array, "R L"]) -> Array:
             columns = self._columns(mu)
-            return columns * weights.T if self._blocking.lanes == 1 else _product(columns, weights.T)
+            return columns * weights.T if self._blocking.lanes == 1 else product(columns, weights.T)
 
         return self._by_block(blend, self._blocking.split(weights, fill=0)).sum(0)
 
@@ -73,7 +74,3 @@ def evaluate_blends(scores: Sequence[Scores], weights: Float[Array, "R K"]) -> F
     first, *others = (part._blended(columns) for part, columns in zip(scores, parts, strict=True))
     mdp, objective = scores[0]._mdp, scores[0]._objective
     return lane_values(mdp, objective, sum(others, first).reshape(mdp.horizon, mdp.num_actions, -1))
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
