@@ -46,6 +46,7 @@ bench: $(VENV)/.has-test
 	$(BIN)/python -m bench.episodes
 	$(BIN)/python -m bench.warm
 	$(BIN)/python -m bench.cold
+	$(BIN)/python -m bench.commands
 	$(BIN)/python -m bench.trips
 	$(BIN)/python -m bench.kernels
 	$(BIN)/python -m bench.implicit

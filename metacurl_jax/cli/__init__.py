@@ -2,12 +2,15 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
+
+import jax
 
 from metacurl_jax.cli.cache import enable_cache, repairing_entries
 from metacurl_jax.cli.terminal import say
@@ -36,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = _parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    if argv is None:  # A program that calls `main` keeps its own JAX settings.
-        enable_cache()
+    if argv is None:  # A program that calls `main` keeps its own settings.
+        _set_up_process()
     try:
         with repairing_entries() if argv is None else contextlib.nullcontext():
             return args.run(args)
@@ -52,6 +55,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"metacurl {args.command}: interrupted", file=sys.stderr)
         return 130
+
+
+def _set_up_process() -> None:
+    enable_cache()
+    gc.freeze()  # What is imported stays to the end. Looking for garbage in it would take a tenth of a short call.
+    # The commands wait for each result at once, so handing its work to another thread only costs time.
+    if (setting := "jax_cpu_enable_async_dispatch") in jax.config.values:
+        jax.config.update(setting, False)
 
 
 def _parser() -> argparse.ArgumentParser:

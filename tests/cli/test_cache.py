@@ -27,6 +27,7 @@ def config(tmp_path, monkeypatch):
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(cache, "jax", type("jax", (), {"config": Config()}))
+    monkeypatch.setattr(cli, "jax", cache.jax)
     return cache.jax.config.values
 
 

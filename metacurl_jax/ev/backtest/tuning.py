@@ -119,18 +119,20 @@ class LivePlanner(_Checked):
     Attributes:
         peak_price: of one kW of peak at congestion weight 1, in price spreads times hours. With the default, a
             weight gives about the same peak as under a table.
-        iterations: of `solve_from` for each plan.
+        iterations: of mirror descent for each plan.
         warm_start_mixing: the share of the uniform policy that is mixed into the last plan to start from. A nearly
             deterministic policy would take many iterations to change.
         first_plans: how often a day's first plan is repeated, to estimate tomorrow's shadow prices.
         charger_surplus: multiplies the model's chargers. With few, a plan would let vehicles wait to keep others out.
+        max_rate_change: the largest factor by which the rate of mirror descent changes in an iteration.
     """
 
     peak_price: float = 2.0
-    iterations: int = 12
+    iterations: int = 16
     warm_start_mixing: float = 0.05
     first_plans: int = 3
     charger_surplus: float = 10.0
+    max_rate_change: float = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ import numpy as np
 from metacurl_jax.envs.charging import HOURS, IDLE
 from metacurl_jax.ev.backtest.arrivals import fleet_of
 from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged, allocate, quarter_end
-from metacurl_jax.ev.backtest.controls.plan import LossTerms, planner
+from metacurl_jax.ev.backtest.controls.plan import LossTerms, plan
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day
 from metacurl_jax.ev.backtest.market import HOURS_AHEAD, Market
 from metacurl_jax.ev.backtest.sessions import Floats
@@ -59,7 +59,7 @@ class LiveControl:
         fleet = fleet / chargers + noise[step - 1] / 2
         fleet[IDLE] = 1 - fleet[IDLE + 1 :].sum()
 
-        unit, fleet = inputs.usual_peak, fleet.astype(np.float32)
+        unit = inputs.usual_peak
         today = day.by_step(np.append(np.zeros(hour), hourly[:rest]))
         after = np.minimum(rest + np.arange(charger.max_need + charger.max_slack), HOURS_AHEAD - 1)
         sizes = np.array([memory["peak"], self._settings.limit or np.inf, self._smoothing]) / unit
@@ -70,11 +70,10 @@ class LiveControl:
         tuning = self._settings.tuning.planner
         for made in range(tuning.first_plans if first else 1):
             shadow_prices = np.append(np.zeros(rest), np.resize(tomorrow, HOURS_AHEAD - rest))
-            numbers = today, (hourly + shadow_prices)[after], chargers / unit, self._weight, *sizes
-            terms = LossTerms(np.int32(step), *(np.asarray(number, np.float32) for number in numbers))
-            policy, level, found = planner(charger, tuning)(noise, fleet, np.asarray(policy, np.float32), terms)
-            tomorrow = tomorrow + first * (np.asarray(found) - tomorrow) / (made + 1)
-        shadow_prices[:rest] = np.asarray(found)[day.steps[hour:]]
+            terms = LossTerms(step, today, (hourly + shadow_prices)[after], chargers / unit, self._weight, *sizes)
+            policy, level, found = plan(charger, tuning, noise, fleet, policy, terms)
+            tomorrow = tomorrow + first * (found - tomorrow) / (made + 1)
+        shadow_prices[:rest] = found[day.steps[hour:]]
         if not np.isfinite(shadow_prices).all():
             raise ValueError(f"the plan for the day of {day.date} is not finite; check the prices and the estimate")
         # An hour's cheapest quarters fill first, so its shadow price raises them to one level (water-filling).
