@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,6 +27,22 @@ def first_update(problem: str) -> float:
     shape = SHAPES[problem]()
     learner, observed = mc.adaptive_metacurl(shape.mdp), shapes.observations(shape, np.zeros(1, int))[0]
     return timed(lambda: learner.update(learner.init(jax.random.key(0)), shape.objective, observed))[1]
+
+
+def first_update_after_an_edit(problem: str) -> float:
+    """Five transitions are redirected, an action is forbidden, and the start is spread out. Building counts too."""
+    shape, rng = SHAPES[problem](), np.random.default_rng(0)
+    mdp, observed = shape.mdp, shapes.observations(shape, np.zeros(1, int))[0]
+
+    def first_result(table: np.ndarray, initial: np.ndarray, allowed: np.ndarray) -> Any:
+        learner = mc.adaptive_metacurl(mc.MDP(table, initial, mdp.horizon, allowed))
+        return learner.update(learner.init(jax.random.key(0)), shape.objective, observed)
+
+    table, initial, allowed = map(np.array, (mdp.next_state, mdp.initial, mdp.allowed))
+    jax.block_until_ready(first_result(table.copy(), initial, allowed.copy()))
+    table.flat[rng.integers(table.size, size=5)] = rng.integers(mdp.num_states, size=5)
+    allowed[rng.choice(np.flatnonzero(allowed.all(-1))), 0] = False
+    return timed(lambda: first_result(table, (initial + 1 / mdp.num_states) / 2, allowed))[1]
 
 
 def first_run(problem: str, episodes: int = 10) -> float:
@@ -79,12 +96,14 @@ def large_solve(rows: int, columns: int, steps: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["update", "run", "gradient", "demo", "large"], nargs="+")
-    parser.add_argument("--shapes", choices=SHAPES, nargs="+", default=["four_rooms"], help="for `update` and `run`")
+    parser.add_argument("--only", choices=["update", "run", "edit", "gradient", "demo", "large"], nargs="+")
+    parser.add_argument("--shapes", choices=SHAPES, nargs="+", help="by default four_rooms, and five for `edit`")
     args = parser.parse_args()
+    first, edited = args.shapes or ["four_rooms"], args.shapes or [name for name in SHAPES if name != "small"]
     rows = [
-        *(("update", f"the first result of `update`, {name}", first_update, name) for name in args.shapes),
-        *(("run", f"the first result of `run`, {name}", first_run, name) for name in args.shapes),
+        *(("update", f"the first result of `update`, {name}", first_update, name) for name in first),
+        *(("run", f"the first result of `run`, {name}", first_run, name) for name in first),
+        *(("edit", f"the first result after an edit, {name}", first_update_after_an_edit, name) for name in edited),
         ("gradient", "the first gradient through `run`, four_rooms", first_gradient),
         ("demo", "`metacurl demo`, the first time", demo, 1),
         ("demo", "`metacurl demo`, the second time", demo, 2),

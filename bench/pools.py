@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 import metacurl_jax as mc
-from metacurl_jax.core.mdp import for_pools
 from metacurl_jax.pool import GradientUnder, Pool, kernel_of, kernel_of_each
 
 AGE = 100
@@ -22,7 +21,6 @@ class Experts(NamedTuple):
 
 def experts(mdp: mc.MDP, objective: Any, shared: Any) -> Experts:
     """Each has its own law of the noise, unless there is a `shared` kernel."""
-    mdp = for_pools(mdp)
 
     def pack(policies: Any, laws: Any, rates: Any) -> tuple[Any, ...]:
         return Pool.uniform(mdp, len(rates)).replace(policies), laws.transpose(1, 2, 0), rates

@@ -1,8 +1,11 @@
 """Small random problems, one for each way in which the library lays a table out."""
 
+from unittest import mock
+
 import numpy as np
 
 import metacurl_jax as mc
+from metacurl_jax.core import routes
 
 KINDS = ("sparse", "shared", "mostly_certain", "varying", "pinned")
 
@@ -21,7 +24,10 @@ def random_mdp(kind="sparse", seed=0, states=5, actions=3, outcomes=3, horizon=4
     initial = rng.dirichlet(np.ones(states))
     if kind == "pinned":
         initial = initial[:, None] * random_policy(rng, allowed)
-    return mc.MDP(table, initial, horizon, allowed)
+    if kind not in ("shared", "mostly_certain"):
+        return mc.MDP(table, initial, horizon, allowed)
+    with mock.patch.object(routes, "sizes", lambda *_: [states + 2]):  # So small a table would have no junctions.
+        return mc.MDP(table, initial, horizon, allowed)
 
 
 def cell(actions):

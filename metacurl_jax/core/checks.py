@@ -79,6 +79,8 @@ def on_device(value: Any, dtype: Any = None) -> Array:
     if not is_concrete(value):
         return jnp.asarray(value, dtype)
     with jax.ensure_compile_time_eval():
+        if isinstance(value, np.ndarray | np.generic):  # `jnp.asarray` would compile a program for each shape and type.
+            return jax.device_put(np.array(value, dtype, order="C"))
         return jnp.asarray(value, dtype)
 
 

@@ -2,19 +2,24 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Int, UInt32
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.keys import scrambled
 from metacurl_jax.core.modules import Module, with_fields
-from metacurl_jax.core.routes import Routes, row_routes, shared_routes, with_sources
+from metacurl_jax.core.routes import Routes, row_routes, shared_routes
 from metacurl_jax.core.shapes import Policy, Start
+
+# A larger table whose steps are all alike gets the routes of one step. In a smaller one, any step may yet be edited.
+_MANY_ENTRIES = 2**22
 
 
 class MDP(Module):
@@ -27,7 +32,7 @@ class MDP(Module):
     >>> mc.MDP(np.minimum(x + a * (1 - e), 2), initial=[1, 0, 0], horizon=4)
     MDP(horizon=4, states=3, actions=2, outcomes=2)
 
-    It keeps tables that are derived from `next_state` and `allowed`. To change those two, build another MDP.
+    To edit one, build another or use `dataclasses.replace`. If the shapes stay, as a rule nothing compiles again.
 
     Args:
       next_state: int `[X,A,E]` or `[N,X,A,E]`. Row n leads out of step n.
@@ -40,10 +45,10 @@ class MDP(Module):
     initial: Start
     allowed: Bool[Array, "*N X A"]
     horizon: int = eqx.field(static=True)
-    _routes: Routes
-    _masked: bool = eqx.field(static=True)
-    _dense: bool = eqx.field(static=True)
-    _by_row: bool = eqx.field(static=True)
+    _routes: Routes = eqx.field(init=False)
+    # These two say where the MDP came from. Nothing static depends on the values in its tables.
+    _dense: bool = eqx.field(static=True, init=False)
+    _by_row: bool = eqx.field(static=True, init=False)
 
     # By identity, so that an MDP can be a key of a dict.
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
@@ -59,24 +64,25 @@ class MDP(Module):
         row = table.shape[-3:]
         checks.check_shape("next_state", table, {"[X,A,E]": row, "[horizon,X,A,E]": (self.horizon, *row)})
         checks.check_indices("next_state", table, 0, row[0])
-        self.next_state, self._by_row = checks.on_device(table, jnp.int32), False
+        self.next_state, self._dense, self._by_row = checks.on_device(table, jnp.int32), False, False
 
         mask = np.ones(row[:2], bool) if allowed is None else self._checked_mask(allowed)
         self.allowed = checks.on_device(mask)
-        self._masked = not (checks.is_concrete(mask) and np.asarray(mask).all())
 
         start = checks.as_probabilities("initial", initial, checks.as_array("initial", initial).ndim)
         checks.check_shape("initial", start, {"[X]": row[:1], "[X,A]": row[:2]})
         self._check_start("initial", start, start.ndim)
         self.initial = checks.on_device(start, checks.float_type(start))
+        self._routes = None  # type: ignore[assignment]
 
-        if checks.is_concrete(table, mask):
-            steps = np.asarray(table, np.int32).reshape(-1, *row)
-            self._routes = shared_routes(steps, np.asarray(mask).reshape(-1, *row[:2]))
-            self._dense = row[0] == row[2] and bool((steps == np.arange(row[0])).all())
-        else:
-            self._routes = row_routes(self.next_state.reshape(-1, *row))
-            self._dense = False
+    def __check_init__(self) -> None:
+        # The routes are set last, since Equinox 0.13 fails on a traced value in a field that is no argument.
+        table = np.asarray(self.next_state) if checks.is_concrete(self.next_state) else self.next_state
+        steps = table.reshape(-1, *table.shape[-3:])
+        is_large = isinstance(steps, np.ndarray) and steps.size > _MANY_ENTRIES
+        if is_large and all(np.array_equal(step, steps[0]) for step in steps[1:]):
+            steps = steps[:1]
+        vars(self)["_routes"] = _routes(steps, self.allowed)
 
     @classmethod
     def from_function(
@@ -105,6 +111,33 @@ class MDP(Module):
         table = table.reshape(shape)
         checks.check_indices("g(n, x, a, e)", table, 0, len(start))
         return cls(table[0] if stationary else table, start, horizon, allowed)
+
+    @classmethod
+    def stack(cls, mdps: Sequence[Self]) -> Self:
+        """A batch for `jax.vmap`, of MDPs with the same N, X, A and E, and starts of one shape.
+
+        Stacking their leaves gives the same, but fails if their tables are compressed to different sizes.
+
+        >>> stay, move = (mc.MDP([[[y]], [[1]]], [1.0, 0.0], horizon=2) for y in (0, 1))
+        >>> batch = mc.MDP.stack([stay, move])
+        >>> jax.vmap(lambda mdp: mc.occupancy(mdp, [1.0], mdp.uniform_policy())[1, :, 0])(batch).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
+        if not (mdps := list(mdps)) or not all(isinstance(mdp, MDP) and mdp._is_single() for mdp in mdps):
+            raise ValueError("mdps: expected one MDP or more, none of them a batch.")
+        first, *others = (f"{mdp} with a start {list(mdp.initial.shape)}" for mdp in mdps)
+        for at, other in enumerate(others, 1):
+            if other != first:
+                raise ValueError(f"mdps: entry {at} is {other}, expected {first}, as entry 0 is.")
+        arrays = {name: _stacked([getattr(mdp, name) for mdp in mdps]) for name in ("next_state", "allowed", "initial")}
+        tables = arrays["next_state"]
+        return with_fields(
+            mdps[0],
+            **jax.tree.map(checks.on_device, arrays),
+            _routes=_routes(tables.reshape(len(mdps), -1, *tables.shape[-3:]), arrays["allowed"]),
+            _dense=all(map(is_dense, mdps)),
+            _by_row=any(map(has_laws_by_row, mdps)),
+        )
 
     @property
     def num_states(self) -> int:
@@ -139,6 +172,9 @@ class MDP(Module):
         sizes = f"states={self.num_states}, actions={self.num_actions}, outcomes={self.num_outcomes}"
         return f"MDP(horizon={self.horizon}, {sizes})"
 
+    def _is_single(self) -> bool:
+        return self._routes.successors.ndim == 3
+
     def _checked_mask(self, allowed: Any) -> Any:
         mask = checks.as_array("allowed", allowed)
         checks.check_shape("allowed", mask, {"[X,A]": self.shape[1:], "[N,X,A]": self.shape})
@@ -156,16 +192,52 @@ class MDP(Module):
             checks.check_entries(name, start, lambda v: mask | (v == 0), "0, since that action is not allowed")
 
 
+def _guarded(name: str) -> property:
+    """For a field that the routes are derived from. `eqx.tree_at` would replace it and leave them as they are."""
+
+    def get(mdp: MDP) -> Any:
+        value = vars(mdp)[name]
+        if type(value).__module__.startswith("equinox."):  # `tree_at` finds its target in a copy with marked leaves.
+            raise ValueError(
+                f"{name}: eqx.tree_at cannot replace it, since an MDP holds tables that are derived from it. "
+                f"Use dataclasses.replace(mdp, {name}=...), and build any learner again."
+            )
+        return value
+
+    return property(get, lambda mdp, value: vars(mdp).update({name: value}))
+
+
+for _name in ("next_state", "allowed"):
+    setattr(MDP, _name, _guarded(_name))
+
+
+def _stacked(arrays: list[Array]) -> Any:
+    numpy: Any = np if checks.is_concrete(arrays) else jnp
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    return numpy.stack([numpy.broadcast_to(array, shape) for array in arrays])
+
+
+def _routes(tables: Any, masks: Any) -> Routes:
+    """Routes of one size for all of `tables` `[...,S,X,A,E]`, under `masks` `[...,X,A]` or `[...,N,X,A]`."""
+    (*batch, steps), row = tables.shape[:-3], tables.shape[-3:]
+    if checks.is_concrete(tables):
+        masks = np.asarray(masks) if checks.is_concrete(masks) else np.ones(masks.shape, bool)
+        masks = masks.reshape(*batch, -1, *row[:2])
+        masks = np.broadcast_to(masks.any(-3, keepdims=True) if steps == 1 else masks, tables.shape[:-1])
+        routes = shared_routes(tables.reshape(-1, *row), masks.reshape(-1, *row[:2]))
+    else:
+        routes = row_routes(tables.reshape(-1, *row))
+    return jax.tree.map(lambda leaf: checks.on_device(leaf.reshape(*batch, steps, *leaf.shape[1:])), routes)
+
+
 def rolled(mdp: MDP, step: Array, fleet: Start) -> MDP:
     """The MDP with its steps shifted cyclically, so that it starts at `step`, from `fleet` `[X]`."""
     table, mask = (
         jnp.roll(array, -step, 0) if array.ndim == axes else array
         for array, axes in ((mdp.next_state, 4), (mdp.allowed, 3))
     )
-    if table.ndim == 3 and mask.ndim == 2:
-        return with_fields(mdp, initial=fleet)
-    routes = row_routes(table.reshape(-1, *table.shape[-3:]))
-    return with_fields(mdp, next_state=table, allowed=mask, initial=fleet, _routes=routes, _dense=False)
+    routes = jax.tree.map(lambda leaf: jnp.roll(leaf, -step, 0) if len(leaf) > 1 else leaf, mdp._routes)
+    return with_fields(mdp, next_state=table, allowed=mask, initial=fleet, _routes=routes)
 
 
 def routes_of(mdp: MDP) -> Routes:
@@ -173,12 +245,16 @@ def routes_of(mdp: MDP) -> Routes:
 
 
 def is_masked(mdp: MDP) -> bool:
-    """Whether some action may be forbidden."""
-    return mdp._masked
+    """Whether some action may be forbidden. It is for the checks of inputs: compiled programs always read the mask."""
+    return not (checks.is_concrete(mdp.allowed) and np.asarray(mdp.allowed).all())
+
+
+def as_dense(mdp: MDP) -> MDP:
+    """The same MDP, marked as made for a kernel of which nothing is known: outcome e always leads to state e."""
+    return with_fields(mdp, _dense=True)
 
 
 def is_dense(mdp: MDP) -> bool:
-    """Whether outcome e always leads to state e, so that a law of the noise is a whole kernel."""
     return mdp._dense
 
 
@@ -196,11 +272,6 @@ def fixes_first_action(mdp: MDP) -> bool:
     return mdp.initial.ndim == 2
 
 
-def for_pools(mdp: MDP) -> MDP:
-    """The same MDP, with the tables that speed up a forward pass over many policies."""
-    return with_fields(mdp, _routes=with_sources(mdp._routes, mdp.num_states))
-
-
 def fingerprint(mdp: MDP) -> str:
     """A digest of the dynamics and the mask. The start is left out, since it may change with every episode."""
     if not checks.is_concrete(mdp.next_state, mdp.allowed):
@@ -216,6 +287,5 @@ def checksum(mdp: MDP) -> UInt32[Array, ""]:
         [numpy.asarray(table).ravel().astype(np.uint32) for table in (mdp.next_state, mdp.allowed)]
     )
     bits = bits + numpy.arange(len(bits), dtype=np.uint32) * np.uint32(0x9E3779B1)
-    for factor in (0x85EBCA6B, 0xC2B2AE35):  # Mixed, so that no two changes cancel in the sum.
-        bits = (bits ^ (bits >> 16)) * np.uint32(factor)
-    return checks.on_device((bits ^ (bits >> 16)).sum(dtype=np.uint32) | np.uint32(1))
+    # Scrambled, so that no two changes cancel in the sum.
+    return checks.on_device(scrambled(bits).sum(dtype=np.uint32) | np.uint32(1))

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import normalise
-from metacurl_jax.core.keys import draw_bits, key_of
+from metacurl_jax.core.keys import draw_bits, key_of, scrambled
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Counts, KeyBits, Noise, Scalar
 from metacurl_jax.estimators.base import AbstractEstimator, Uncertainty
@@ -79,19 +79,23 @@ def _laws(state: PaperState) -> Float[Array, "N E J"]:
 
 
 def draws(
-    key: KeyBits, episode: Count, counts: Counts, junctions: int, states: int
+    key: KeyBits, episode: Count, counts: Counts, successors: Int[Array, "N E J"], states: int
 ) -> tuple[Int[Array, " N"], Int[Array, "N J"]]:
-    """An episode's draws: one observed outcome at each step, and integers that are a uniform state if below X."""
+    """An episode's draws: one observed outcome at each step, and integers that are a uniform state if below X.
+
+    A junction's integer comes from its successors and not from its place, so it is the same however rows are grouped.
+    """
     pick, mix = jax.random.split(jax.random.fold_in(key_of(key), episode))
     cumulative = jnp.cumsum(counts, axis=1)
     level = jax.random.uniform(pick, (len(counts), 1), jnp.float32) * cumulative[:, -1:]
-    uniform = jax.random.bits(mix, (len(counts), junctions), jnp.uint32) % (2 * states)
-    return jnp.argmax(cumulative > level, axis=1), uniform.astype(jnp.int32)
+    factors = jax.random.bits(mix, (len(counts), 1 + successors.shape[1], 1), jnp.uint32)
+    bits = factors[:, 0] + (factors[:, 1:] * successors.astype(jnp.uint32)).sum(1, dtype=jnp.uint32)
+    return jnp.argmax(cumulative > level, axis=1), (scrambled(bits) % (2 * states)).astype(jnp.int32)
 
 
 def _sample(state: PaperState, counts: Counts, successors: Int[Array, "N E J"], states: int) -> Int[Array, "N J"]:
     """x̃: the observed successor or, half of the time, a uniform state."""
-    outcome, uniform = draws(state.key, state.episode, counts, successors.shape[-1], states)
+    outcome, uniform = draws(state.key, state.episode, counts, successors, states)
     return jnp.where(uniform < states, uniform, successors[jnp.arange(len(counts)), outcome])
 
 

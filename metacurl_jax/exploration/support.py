@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.mdp import MDP, fingerprint, is_dense
+from metacurl_jax.core.mdp import MDP, as_dense, fingerprint, is_dense
 
 ByRow = Float[Array, "E rows"]
 ByPair = Float[Array, "N X A"]
@@ -44,10 +44,10 @@ class Structure(NamedTuple):
         return self.horizon, states, self.actions, states if self.successors is None else self.successors.shape[-1]
 
     def mdp(self) -> MDP:
-        table = self.successors
-        if table is None:
-            table = np.broadcast_to(np.arange(self.shape[1], dtype=np.int32), self.shape[1:])
-        return MDP(table, self.initial, self.horizon, self.allowed)
+        if self.successors is not None:
+            return MDP(self.successors, self.initial, self.horizon, self.allowed)
+        table = np.broadcast_to(np.arange(self.shape[1], dtype=np.int32), self.shape[1:])
+        return as_dense(MDP(table, self.initial, self.horizon, self.allowed))
 
 
 def support_mdp(initial: Any, horizon: int, actions: int, allowed: Any = None, support: Any = None) -> MDP:

@@ -43,7 +43,7 @@ class AbstractBoxes(Module):
     """Expert k has start time k // |Λ| and rate k % |Λ|, where Λ is `rates`. `prepare` sets the other fields.
 
     Attributes:
-      mdp: the dynamics, with the tables that speed up a pass over many policies.
+      mdp: the dynamics.
       slots: S.
       given: an estimator that knows the kernel, for the experts to learn under in place of their own counts.
     """

@@ -13,7 +13,7 @@ from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.aggregation.sleeping import ASLEEP, admit, reweight
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_setting
-from metacurl_jax.core.mdp import MDP, for_pools
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import ByExpert, Policies, StateLaws
 from metacurl_jax.core.trees import finite
@@ -149,7 +149,7 @@ class MetaCURL(Algorithm):
         estimator = checked_estimator(self.estimator).prepare(mdp, self.schedule)
         # Counts per step cannot describe a noise that depends on the state, so the experts are given such a kernel.
         by_row = estimator.informed and estimator.estimate(mdp, ()).ndim == 4
-        boxes = self.boxes.prepare(for_pools(mdp), self.schedule.slots, estimator if by_row else None)
+        boxes = self.boxes.prepare(mdp, self.schedule.slots, estimator if by_row else None)
         return with_fields(self, boxes=boxes, eta=checked_setting(mdp, "eta", self.eta), estimator=estimator)
 
     def settings(self) -> dict[str, Any]:

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise, checked_policy, checked_table, normalise
-from metacurl_jax.core.mdp import MDP, fixes_first_action, is_masked
+from metacurl_jax.core.mdp import MDP, fixes_first_action
 from metacurl_jax.core.shapes import Noise, Occupancy, Policy, Scalar
 from metacurl_jax.pool import Table, kernel_of, single
 
@@ -66,13 +67,14 @@ def mirror_step(mdp: MDP, noise: Any, policy: Any, cost: Any, rate: Any) -> Poli
         checked_table(mdp, "cost", cost),
     )
     checks.check_probabilities("policy", policy)
-    checks.check_finite("cost", jnp.where(mdp.allowed, cost, 0) if is_masked(mdp) else cost)
+    if checks.is_concrete(mdp.allowed, cost):
+        checks.check_finite("cost", np.where(mdp.allowed, cost, 0))
     return _mirror_step(mdp, checked_noise(mdp, noise), policy, cost, checks.check_scalar("rate", rate))
 
 
 def restrict(mdp: MDP, policy: Policy) -> Policy:
     """Move whatever a policy gives to forbidden actions onto the allowed ones."""
-    return single.restricted(mdp, Table.of(policy)).array() if is_masked(mdp) else policy
+    return single.restricted(mdp, Table.of(policy)).array()
 
 
 def pin(mdp: MDP, policy: Policy) -> Policy:

@@ -6,12 +6,12 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from metacurl_jax.core.inputs import normalise
 from metacurl_jax.core.mdp import MDP, routes_of
 from metacurl_jax.core.trees import CustomLayout
-from metacurl_jax.pool.kernel import Kernel
+from metacurl_jax.pool.kernel import Kernel, kernel_by_junction
 
 
 @jax.tree_util.register_dataclass
@@ -46,11 +46,13 @@ class Junctions:
         return jnp.broadcast_to(self._routes.successors, (self._mdp.horizon, self._mdp.num_outcomes, self.count))
 
     def hold(self, values: Float[Array, "N S J"]) -> ByJunction:
-        """For a state. A step with fewer junctions is padded; those entries become 0, as they are after `load`."""
-        return ByJunction(values if self._routes.entry is None else values * self._is_entered(), self._entry())
+        """For a state. The padding becomes 0, as it is after `load`."""
+        if (used := self._routes.used) is not None:
+            values = values * (jnp.arange(self.count)[None, None] < used[:, None, None])
+        return ByJunction(values, self._entry())
 
     def kernel(self, laws: Float[Array, "N E J"]) -> Kernel:
-        return Kernel(self._routes, laws[..., None])
+        return kernel_by_junction(self._mdp, laws)
 
     def by_row(self, laws: Float[Array, "N E J"]) -> Float[Array, "N X A E"]:
         """A row that ignores the noise gets the uniform law."""
@@ -60,7 +62,3 @@ class Junctions:
 
     def _entry(self) -> Int[Array, "#N 1 A*X"] | None:
         return None if self._routes.entry is None else self._routes.entry[:, None]
-
-    def _is_entered(self) -> Bool[Array, "#N 1 J"]:
-        entry = jnp.asarray(self._entry())
-        return jnp.arange(self.count)[None, None] <= jnp.where(entry < self.count, entry, -1).max(-1)[..., None]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.mdp import MDP, is_masked
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.pool.fence import fence
 
 Lanes: TypeAlias = Float[Array, "N A X*L"]
@@ -51,8 +51,6 @@ def mix_lanes(table: Float[Array, "... X*L"], weights: ByLane) -> Float[Array, "
 
 def only_allowed(mdp: MDP, table: Lanes) -> Lanes:
     """With 0 at forbidden actions."""
-    if not is_masked(mdp):
-        return table
     return jnp.where(spread(flip(mdp.allowed), table.shape[-1] // mdp.num_states), table, 0)
 
 
@@ -70,3 +68,8 @@ def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[[]
 def lane_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Lanes]:
     values, gradients = linearise(mdp, objective, mu)
     return values, gradients()
+
+
+def raw_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> Lanes:
+    """With anything at forbidden actions. A mirror step does not read those, and masking them takes a pass."""
+    return fence(jax.grad(lambda mu: lane_values(mdp, objective, mu).sum())(mu), stored=True)

@@ -3,27 +3,26 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from metacurl_jax.core.routes import Routes, Sources
+from metacurl_jax.core.routes import Routes
+from metacurl_jax.pool import backend
 from metacurl_jax.pool.backend import UNROLL, VECTOR, WINDOW
 from metacurl_jax.pool.fence import fence
 
-# From this size on, a few gathers for each target beat one scatter.
-_WIDE_LANES, _WIDE_ENTRIES = 32, 2048
 # Up to this many entries, a sum is short enough for one scalar loop.
 _FEW_ENTRIES = 2048
 
 
 class Move(NamedTuple):
-    """One step of a `Kernel`. In its probabilities, an axis J or L of length 1 serves all."""
+    """One step of a `Kernel`. In its probabilities, an axis J or L of length 1 serves all. Or they are a matrix."""
 
-    routes: Routes | None
-    probabilities: Float[Array, "E J L"]
+    routes: Routes
+    probabilities: Float[Array, "E J L"] | Float[Array, "X J"]
 
 
 def fold(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array], array: Array) -> Array:
@@ -53,14 +52,19 @@ def as_rows(tables: Float[Array, "H ..."]) -> Float[Array, "H size"]:
 def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, " X*L"]:
     """The law of the next state, from the fenced occupancy of one step."""
     routes, probabilities = move
-    by_row = mass.reshape(-1, mass.shape[1] // states)
-    if routes is None:
-        return jnp.matmul(probabilities[..., 0], by_row, precision="highest").ravel()
-    return _into_states(routes, probabilities, *_into_junctions(routes, by_row, states)).ravel()
+    mass, arrived = _into_junctions(routes, mass.reshape(-1, mass.shape[1] // states), states)
+    if probabilities.ndim == 2:
+        spread = jnp.matmul(probabilities, mass, precision="highest")
+        return (spread if routes.entry is None else arrived + spread).ravel()
+    return _trimmed(move, lambda successors: _into_states(successors, probabilities, mass, arrived)).ravel()
 
 
-def _is_wide(states: int, lanes: int) -> bool:
-    return lanes >= _WIDE_LANES and states * lanes >= _WIDE_ENTRIES
+def _trimmed(move: Move, function: Callable[[Array], Array]) -> Array:
+    """`function(successors)`. A law of many outcomes for each lane makes padding dear, so a lone junction sheds it."""
+    (_, successors, used), (outcomes, _, lanes) = move.routes, move.probabilities.shape
+    if used is None or outcomes <= UNROLL or lanes == 1 or not backend.is_cpu():
+        return function(successors)
+    return lax.cond(used <= 1, lambda: function(successors[:, :1]), lambda: function(successors))
 
 
 def _into_junctions(
@@ -68,35 +72,28 @@ def _into_junctions(
 ) -> tuple[Float[Array, "J L"], Float[Array, "X L"]]:
     """The mass at each junction, and that which has gone straight to its next state."""
     junctions, lanes = routes.successors.shape[1], by_row.shape[1]
-    # Zeros that wait for the last law to be read can take its place in memory. Constant ones need two more copies.
-    nothing = 0 * lax.stop_gradient(by_row[:states])
     if routes.entry is None:
-        return by_row, nothing
-    if _is_wide(states, lanes) and routes.into_junctions is not None:
-        pooled = _collect(routes.into_junctions, functools.partial(_gather, by_row))
-    else:
-        pooled = _scatter(jnp.zeros((junctions + states * routes.direct, lanes), by_row.dtype), routes.entry, by_row)
-    return pooled[:junctions], pooled[junctions:] if routes.direct else nothing
+        # Zeros that wait for the last law to be read can take its place in memory. Constant ones need two more copies.
+        return by_row, 0 * lax.stop_gradient(by_row[:states])
+    pooled = _scatter(jnp.zeros((junctions + states, lanes), by_row.dtype), routes.entry, by_row)
+    return pooled[:junctions], pooled[junctions:]
 
 
 def _into_states(
-    routes: Routes, probabilities: Float[Array, "E J L"], mass: Float[Array, "J L"], arrived: Float[Array, "X L"]
+    successors: Int[Array, "E J"],
+    probabilities: Float[Array, "E J L"],
+    mass: Float[Array, "J L"],
+    arrived: Float[Array, "X L"],
 ) -> Float[Array, "X L"]:
     """`arrived`, plus the junctions' mass as the noise spreads it."""
-    (outcomes, junctions), (states, lanes) = routes.successors.shape, arrived.shape
-    one_law = probabilities.shape[1] == 1
-    if one_law and _is_wide(states, lanes) and routes.into_states is not None:
-        chances, count = probabilities[:, 0], jnp.int32(junctions)
-        return arrived + _collect(
-            routes.into_states, lambda at: _gather(chances, lax.div(at, count)) * _gather(mass, lax.rem(at, count))
-        )
-    if one_law and junctions > 2 * states and outcomes <= UNROLL and lanes >= VECTOR:
+    (outcomes, junctions), (states, lanes) = successors.shape, arrived.shape
+    if probabilities.shape[1] == 1 and junctions > 2 * states and outcomes <= UNROLL and lanes >= VECTOR:
         # Weigh the mass after it has moved, when there are fewer entries.
-        nothing, pairs = jnp.zeros_like(arrived), _by_outcome(probabilities, routes.successors)
+        nothing, pairs = jnp.zeros_like(arrived), _by_outcome(probabilities, successors)
         return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived)
     if not junctions:
         return arrived
-    return _scatter(arrived, routes.successors.ravel(), fence(probabilities * mass[None]).reshape(-1, lanes))
+    return _scatter(arrived, successors.ravel(), fence(probabilities * mass[None, :junctions]).reshape(-1, lanes))
 
 
 def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "A*X L"]:
@@ -106,14 +103,19 @@ def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "
     """
     routes, probabilities = move
     by_state = fence(value, stored=True).reshape(states, -1)
-    if routes is None:
-        return jnp.matmul(probabilities[..., 0].T, by_state, precision="highest")
-    if routes.entry is None:
-        return _expectation(probabilities, routes.successors, by_state, fenced=False)
-    if not routes.successors.shape[1]:
+    if not (junctions := routes.successors.shape[1]):
         return _gather(by_state, routes.entry)
-    expected = _expectation(probabilities, routes.successors, by_state, fenced=True)
-    return _gather(jnp.concatenate([expected, by_state]) if routes.direct else expected, routes.entry)
+
+    def at_junctions(successors: Array) -> Array:
+        expected = _expectation(probabilities, successors, by_state, fenced=routes.entry is not None)
+        return jnp.broadcast_to(expected, (junctions, by_state.shape[1]))
+
+    is_matrix = probabilities.ndim == 2
+    expected = jnp.matmul(probabilities.T, by_state, precision="highest") if is_matrix else _trimmed(move, at_junctions)
+    if routes.entry is None:
+        return expected
+    ahead = jnp.concatenate([expected, by_state])
+    return _gather(fence(ahead) if ahead.shape[1] == 1 else ahead, routes.entry)
 
 
 def _expectation(
@@ -126,20 +128,12 @@ def _expectation(
     return fence(expected) if fenced else expected
 
 
-def _collect(sources: Sources, read: Callable[[Array], Array]) -> Array:
-    """What a scatter would give, by gathers: it needs no zeros to start from, and no buffer of the terms."""
-    terms = (read(positions) for positions in sources.positions)
-    if sources.used is not None:
-        terms = (jnp.where(used[:, None], term, 0) for used, term in zip(sources.used, terms, strict=True))
-    return fence(functools.reduce(operator.add, terms))
-
-
 def _by_outcome(probabilities: Array, successors: Array) -> Iterator[tuple[Array, Array]]:
     # A loop that takes several slices of something that it also computes is not vectorised, however small that is.
     return zip(fence(probabilities, always=True), successors, strict=True)
 
 
-def _gather(table: Array, index: Array) -> Array:
+def _gather(table: Array, index: Any) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -17,7 +17,7 @@ from metacurl_jax.pool import backend, single, sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
-from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, lane_gradients, mix_lanes, spread
+from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, mix_lanes, raw_gradients, spread
 from metacurl_jax.pool.scores import Scores
 from metacurl_jax.pool.table import Table
 
@@ -89,7 +89,7 @@ class Pool:
         def block(policies: Lanes, own: Any, own_cost: Any, rates: ByLane, smoothing: ByLane) -> Lanes:
             if isinstance(cost, GradientUnder):
                 mu = sweeps.forward(mdp, dataclasses.replace(cost.kernel, **own_cost), policies)
-                own_cost = lane_gradients(mdp, cost.objective, mu)[1]
+                own_cost = raw_gradients(mdp, cost.objective, mu)
             return sweeps.smoothed_mirror(mdp, dataclasses.replace(kernel, **own), policies, own_cost, rates, smoothing)
 
         costs = self._own_parts(cost.kernel) if isinstance(cost, GradientUnder) else cost.blocks
@@ -135,7 +135,8 @@ class Pool:
 
     def _own_parts(self, kernel: Kernel) -> dict[str, Array]:
         """The fields of a kernel that differ between policies, by block."""
-        parts = {"probabilities": kernel.probabilities, "uniform_next": kernel.uniform_next}
+        laws = kernel.probabilities if kernel.probabilities.ndim == 4 else None
+        parts = {"probabilities": laws, "uniform_next": kernel.uniform_next}
         return {name: self._blocking.split(a) for name, a in parts.items() if a is not None and a.shape[-1] > 1}
 
 

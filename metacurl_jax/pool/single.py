@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from metacurl_jax.core.inputs import share_of
-from metacurl_jax.core.mdp import MDP, fixes_first_action, is_masked
+from metacurl_jax.core.mdp import MDP, fixes_first_action
 from metacurl_jax.core.shapes import Scalar, StateLaws
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.kernel import Kernel
@@ -35,10 +35,9 @@ def policy_and_laws(mdp: MDP, mu: Table) -> tuple[Table, StateLaws]:
 
 def restricted(mdp: MDP, policy: Table) -> Table:
     """With whatever it gives to forbidden actions moved onto the allowed ones."""
-    if not is_masked(mdp):
-        return policy
     policy = policy.materialised()
-    return (policy_of(mdp, where_allowed(mdp, policy)) * policy.by_state()).materialised()
+    kept = where_allowed(mdp, policy)
+    return (kept + policy_of(mdp, kept) * (policy - kept).by_state()).materialised()
 
 
 def chosen(mdp: MDP, mu: Table) -> Table:

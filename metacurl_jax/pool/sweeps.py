@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from metacurl_jax.core.mdp import MDP, fixes_first_action, is_masked
+from metacurl_jax.core.mdp import MDP, fixes_first_action
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, flip, mix_lanes, only_allowed, spread, tile
@@ -66,15 +66,17 @@ def backward(
     """Dynamic programming: the outputs of `choose(q, *tables) -> (value, output)` at each step.
 
     q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
-    forbidden actions. With a `rate`, an infinite cost makes it NaN. `choose` may close over no traced value.
+    forbidden actions. With a `rate`, an infinite cost elsewhere makes it NaN. `choose` may close over no traced value.
     `linear` is for a pass over tangents, which JAX must be able to transpose.
     """
     _, states, actions = mdp.shape
-    allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked and is_masked(mdp) else None
+    allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked else None
 
     def step(value: Array, cost: Array, move: Move, rate: Any, factor: Any, allowed: Any, *rows: Any) -> Any:
         future = pull(move, value if factor is None else factor * value, states)
         cost = cost.reshape(future.shape)
+        if rate is not None:  # The rate's derivative must not see what a forbidden action costs.
+            cost = jnp.where(allowed, cost, 0)
         q = cost + future if rate is None else rate * cost + future + (cost - cost)
         q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
         return choose(q.reshape(actions, -1), *rows)
@@ -98,10 +100,8 @@ def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: 
     A cost that is not finite gives a policy that is not, so callers need no pass of their own to find it.
     """
     smoothing = tile(smoothing, mdp.num_states)[None]
-    if is_masked(mdp):  # Forbidden actions get this floor too, but their q is infinite.
-        floor = smoothing * spread(1 / mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states), len(rate))
-    else:
-        floor = smoothing * (1 / mdp.num_actions)
+    # Forbidden actions get this floor too, but their q is infinite.
+    floor = smoothing * spread(1 / mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states), len(rate))
     return by_rule(_smoothed_mirror, _exponent, _tangent)(kernel, mdp, policy, cost, rate, 1 - smoothing, floor)
 
 
@@ -118,7 +118,9 @@ def _smoothed_mirror(
 
 def _exponent(_: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array) -> Lanes:
     """All that a mirror step depends on, besides its kernel."""
-    return jnp.log(kept[:, None] * policy + floor[:, None]) - tile(rate, mdp.num_states)[None, None] * cost
+    return jnp.log(kept[:, None] * policy + floor[:, None]) - tile(rate, mdp.num_states)[None, None] * only_allowed(
+        mdp, cost
+    )
 
 
 def _tangent(stepped: Lanes, exponent: Lanes, kernel: Kernel, mdp: MDP, *_: Array) -> Lanes:

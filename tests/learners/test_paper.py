@@ -8,7 +8,6 @@ import pytest
 from jax.tree_util import Partial
 
 import metacurl_jax as mc
-from metacurl_jax.core.mdp import routes_of
 from metacurl_jax.estimators.sleeping_kernel import draws
 from metacurl_jax.pool import blocks
 from tests import reference
@@ -25,15 +24,12 @@ def reference_losses(costs, targets):
 
 def reference_kernels(mdp, key, observed, pool):
     """The transcription's estimate before each episode, fed with the library's random draws."""
-    model, routes = reference.Model.of(mdp), routes_of(mdp)
-    estimator, junctions = reference.KernelEstimator(model, pool), routes.successors.shape[-1]
-    kernels = []
+    model = reference.Model.of(mdp)
+    estimator, kernels = reference.KernelEstimator(model, pool), []
+    successors = np.broadcast_to(mdp.next_state, (*mdp.shape, model.E)).reshape(model.N, -1, model.E).swapaxes(1, 2)
     for episode, outcomes in enumerate(observed):
         kernels.append(estimator.kernel)
-        drawn = np.asarray(draws(key, episode, np.eye(model.E)[outcomes], junctions, model.X)[1])
-        if routes.entry is not None:
-            drawn = np.take_along_axis(drawn, np.minimum(routes.entry, junctions - 1), axis=1)
-        drawn = drawn.reshape(model.N, model.A, model.X).swapaxes(1, 2)
+        drawn = np.asarray(draws(key, episode, np.eye(model.E)[outcomes], successors, model.X)[1]).reshape(mdp.shape)
         estimator.update(outcomes, np.where(drawn < model.X, drawn, -1))
     return kernels
 
@@ -86,6 +82,7 @@ def test_metacurl_with_a_known_kernel_and_either_path(base, axes, retuned):
 
 def test_the_estimators_sample_is_half_uniform_and_follows_the_counts():
     counts = np.tile([6.0, 0.0, 2.0], (4000, 1))
-    outcomes, drawn = draws(np.array([1, 2], np.uint32), 5, counts, 5, 7)
+    outcomes, drawn = draws(np.array([1, 2], np.uint32), 5, counts, np.arange(15).reshape(1, 3, 5) % 7, 7)
     np.testing.assert_allclose(np.bincount(outcomes) / 4000, [0.75, 0, 0.25], atol=0.02)
     np.testing.assert_allclose(np.bincount(np.minimum(drawn, 7).ravel()) / 20000, [1 / 14] * 7 + [0.5], atol=0.01)
+    np.testing.assert_allclose(np.corrcoef(np.transpose(drawn < 7)), np.eye(5), atol=0.06)

@@ -1,11 +1,10 @@
-"""A pool against plain NumPy. A wide one takes other routes than a single policy, and a large one is cut in blocks."""
+"""A pool against plain NumPy. A large one is cut in blocks."""
 
 import jax
 import numpy as np
 import pytest
 
 import metacurl_jax as mc
-from metacurl_jax.core.mdp import for_pools, routes_of
 from metacurl_jax.pool import (
     GradientUnder,
     Pool,
@@ -26,7 +25,10 @@ def table(kind):
     """A move, then a gust, on a ring."""
     x, a, e = np.indices((X, A, E))
     ring = (x + a + e) % X
+    anywhere = np.random.default_rng(1).integers(X, size=(A, 20))[None]
     return {
+        "reset": np.where(a[..., :1] == 0, anywhere, ring[..., :1]),
+        "resets": np.where(a[..., :1] < 3, anywhere, ring[..., :1]),
         "ring": ring,
         "open ends": np.clip(np.minimum(x + a // 3, X - 1) + e % 2, 0, X - 1),
         "direct rows": np.where(a < 2, (x + 7 * a) % X, ring),
@@ -35,13 +37,13 @@ def table(kind):
     }[kind]
 
 
-@pytest.mark.parametrize("kind", ["ring", "open ends", "direct rows", "varying", "random"])
+@pytest.mark.parametrize("kind", ["ring", "open ends", "direct rows", "varying", "random", "reset", "resets"])
 def test_every_member_of_a_wide_pool_matches_the_reference(kind):
     rng = np.random.default_rng(1)
-    mdp = for_pools(mc.MDP(table(kind), rng.dirichlet(np.ones(X)), N))
-    assert (routes_of(mdp).into_junctions or routes_of(mdp).into_states) or kind == "random"
+    mdp = mc.MDP(table(kind), rng.dirichlet(np.ones(X)), N)
+    outcomes = mdp.num_outcomes
     policies, cost = rng.dirichlet(np.ones(A), (K, N, X)), rng.normal(size=(N, X, A))
-    laws, rates, weights = rng.dirichlet(np.ones(E), (K, N)), rng.random(K) + 0.1, rng.dirichlet(np.ones(K))
+    laws, rates, weights = rng.dirichlet(np.ones(outcomes), (K, N)), rng.random(K) + 0.1, rng.dirichlet(np.ones(K))
 
     @jax.jit
     def passes(policies, laws, rates, weights):

@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 
 import metacurl_jax as mc
-from metacurl_jax.core import routes
 from metacurl_jax.pool import blocks
 from metacurl_jax.runs import checkpoint
 from tests import ROOT
@@ -52,8 +51,7 @@ def test_files_do_not_depend_on_the_memory_layout(tmp_path, retuned):
     state = mc.run(learner, KEY, *episodes_of(mdp, 6)).state
     mc.save(tmp_path / "state", state)
     retuned.setattr(blocks, "_MOST_VECTORS", 1)
-    retuned.setattr(routes, "_MOST_JUNCTIONS", 0)
-    other = mc.metacurl(random_mdp("shared"), 8)
+    other = mc.metacurl(mc.MDP(mdp.next_state, mdp.initial, mdp.horizon), 8)  # With no junctions.
     loaded = mc.load(tmp_path / "state", like=other.init(KEY))
     assert loaded.memory.experts.tables.blocks.shape != state.memory.experts.tables.blocks.shape
     np.testing.assert_array_equal(other.experts(loaded), learner.experts(state))
