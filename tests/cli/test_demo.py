@@ -80,7 +80,10 @@ def test_bad_input_is_one_line(tmp_path, monkeypatch, capsys, arguments, status,
 
 @pytest.mark.parametrize("best, largest, found", [(-14, 10, -14), (1, 10, 1), (9, 10, 9), (4, 0, 0)])
 def test_a_rival_gets_its_best_rate(best, largest, found):
-    assert best_power(lambda power: abs(power - best), largest) == found
+    def trial(power, bound):
+        return abs(power - best) if abs(power - best) <= bound else np.inf
+
+    assert {best_power(trial, largest, guess) for guess in (-9, 0, 6)} == {found}
 
 
 @pytest.mark.slow
@@ -91,7 +94,9 @@ def test_a_tuned_rival_is_the_learner_with_that_estimator():
     observed = np.asarray(scenario.observe(key, 50))
     steady = mc.frank_wolfe(world.mdp, estimator=mc.estimators.adaptive())
     laws = mc.run(steady, key, scenario.objectives, observed, record=steady.estimate).records
-    rival = Rival(NoiseEstimates(scenario, observed[None], lambda: laws[None]), mc.frank_wolfe, 0)
+    estimates = NoiseEstimates(scenario, observed[None], lambda: laws[None])
+    optimal = np.asarray(mc.regret.optimal_losses(world.mdp, noise, scenario.objectives))
+    rival = Rival(estimates, lambda: optimal, mc.frank_wolfe, 0)
     windowed, same_estimator = rival.at_best_window(), rival.at(None)
     assert windowed.window <= 4 and windowed.loss.sum() < rival.at(48).loss.sum()
     for tuned, estimator in (

@@ -16,7 +16,7 @@ import metacurl_jax as mc
 from metacurl_jax.cli.demo.problems import Demo
 from metacurl_jax.cli.demo.tuning import NoiseEstimates, Rival, Tuned
 from metacurl_jax.core.extras import require
-from metacurl_jax.runs.stacks import at_episode
+from metacurl_jax.runs.stacks import between, first_episode
 
 OURS, PAPER, GREEDY, UNCONTROLLED = "adaptive MetaCURL", "MetaCURL", "Greedy MD-CURL", "uncontrolled"
 # How to build each rival from a rate, and the largest power of 2 that the rate may be.
@@ -72,17 +72,27 @@ def race(demo: Demo) -> Race:
     """Play the demo's scenario with every learner."""
     world, mdp = demo.scenario, demo.scenario.mdp
     ours = mc.adaptive_metacurl(mdp)  # First, so that a problem too large for memory is refused at once.
-    experiment = _Experiment(demo)
-    # Compiling is most of the work, and one compilation uses one core.
+
+    def losses(comparator: Callable[..., Array], **options: Any) -> np.ndarray:
+        return np.asarray(comparator(mdp, world.noise, world.objectives, **options))
+
+    # A job that waits for another holds a core idle. So those that need our learner's run come last, the long first.
     pool = ThreadPoolExecutor(jax.local_device_count())
     try:
+        optimal = pool.submit(losses, mc.regret.optimal_losses, tol=demo.tolerance)
+        experiment = _Experiment(demo)
         own = pool.submit(experiment.play, ours, lambda state: (ours.estimate(state), mc.beliefs(state)))  # type: ignore[misc]
-        optimal = pool.submit(mc.regret.optimal_losses, mdp, world.noise, world.objectives, tol=demo.tolerance)
+        uncontrolled = pool.submit(losses, mc.regret.policy_losses, policies=demo.uncontrolled)
         estimates = NoiseEstimates(world, experiment.observed, lambda: own.result().records[0])
-        rivals = {name: pool.submit(_rival, name, estimates) for name in RIVALS}
-        paper = pool.submit(lambda: experiment.paper(float(rivals[GREEDY].result()[GREEDY].rate), optimal.result()))
+        rivals = {name: Rival(estimates, optimal.result, *RIVALS[name]) for name in RIVALS}
+        greedy = pool.submit(rivals[GREEDY].at, world.episodes)
+        windowed = {name: pool.submit(rival.at_best_window) for name, rival in rivals.items()}
+        paper = pool.submit(
+            lambda: experiment.paper(greedy.result().rate or 1, uncontrolled.result() - optimal.result())
+        )
         last = pool.submit(lambda: _last_episode(demo, ours.policy(_first(own.result().state))))
-        waiting: list[Any] = [optimal, own, last, paper, *rivals.values()]
+        same = {name: pool.submit(rival.at, None) for name, rival in rivals.items()}
+        waiting: list[Any] = [own, optimal, uncontrolled, greedy, *windowed.values(), paper, last, *same.values()]
         bar = require("tqdm", "cli").tqdm
         for job in bar(as_completed(waiting), demo.title, len(waiting), leave=False, unit="job", disable=None):
             job.result()
@@ -91,12 +101,14 @@ def race(demo: Demo) -> Race:
 
     result = own.result()
     entries = {OURS: Entry(result.loss, info=_first(result.info)), PAPER: paper.result()}
-    for job in rivals.values():
-        entries |= job.result()
-    entries[UNCONTROLLED] = Entry(np.tile(experiment.uncontrolled, (demo.seeds, 1)))
+    entries[GREEDY] = _entry(greedy.result())
+    for name in RIVALS:
+        entries[WINDOWED.format(name)] = _entry(windowed[name].result())
+        entries[SAME_ESTIMATOR.format(name)] = _entry(same[name].result())
+    entries[UNCONTROLLED] = Entry(np.tile(uncontrolled.result(), (demo.seeds, 1)))
     laws, beliefs = _first(result.records)
-    expected, true = (np.asarray(jax.vmap(experiment.chances)(noise)) for noise in (laws, world.noise))
-    return Race(entries, np.asarray(optimal.result()), (expected, true), beliefs, *last.result())
+    chances = experiment.chances(laws), experiment.chances(world.noise)
+    return Race(entries, optimal.result(), chances, beliefs, *last.result())
 
 
 class _Experiment:
@@ -104,26 +116,30 @@ class _Experiment:
 
     def __init__(self, demo: Demo) -> None:
         self.scenario = world = demo.scenario
-        self.keys, draws = jax.random.split(jax.random.key(0), (2, demo.seeds))
-        self.observed = np.stack([world.observe(key, demo.agents) for key in draws])
-        self.uncontrolled = np.asarray(
-            mc.regret.policy_losses(world.mdp, world.noise, world.objectives, demo.uncontrolled)
-        )
+
+        @jax.jit
+        def drawn() -> tuple[Array, Array]:
+            keys, draws = jax.random.split(jax.random.key(0), (2, demo.seeds))
+            return keys, jax.lax.map(lambda key: world.observe(key, demo.agents), draws)
+
+        self.keys, observed = drawn()
+        self.observed = np.asarray(observed)
         shape = world.mdp.horizon, world.mdp.num_outcomes
         self.events = np.array([np.broadcast_to(event, shape) for event in demo.events.values()], np.float32)
 
-    def chances(self, noise: Array) -> Array:
-        return jnp.sum(self.events * noise, axis=(1, 2))
+    def chances(self, noise: Any) -> np.ndarray:
+        """`[T, events]`, from the laws `[T,E]` or `[T,N,E]`."""
+        return np.sum(self.events * np.reshape(np.asarray(noise), (len(noise), 1, -1, noise.shape[-1])), axis=(2, 3))
 
     def play(self, learner: mc.Learner, record: Callable[[Any], Any] | None = None) -> mc.Result:
         world = self.scenario
         return mc.run_many(learner, self.keys, world.objectives, self.observed, world.noise, record=record)
 
-    def paper(self, middle: float, optimal: Array) -> Entry:
+    def paper(self, middle: float, uncontrolled_regret: np.ndarray) -> Entry:
         episodes = self.scenario.episodes
         count = math.ceil(math.log2(episodes) / 2) + 1
         rates = middle * 2.0 ** (np.arange(count) - count // 2)
-        width = float(np.max(self.uncontrolled - optimal))
+        width = float(uncontrolled_regret.max())
         learner = mc.metacurl(self.scenario.mdp, episodes, rates=rates, loss_range=width if width > 0 else None)
         result = self.play(learner)
         return Entry(result.loss, f"{rates[0]:g} to {rates[-1]:g}", _first(result.info))
@@ -133,36 +149,29 @@ def _first(by_seed: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], by_seed)
 
 
-def _rival(name: str, estimates: NoiseEstimates) -> dict[str, Entry]:
-    def entry(tuned: Tuned) -> Entry:
-        return Entry(tuned.loss, "" if tuned.rate is None else f"{tuned.rate:g}", window=tuned.window)
-
-    rival, episodes = Rival(estimates, *RIVALS[name]), estimates.scenario.episodes
-    papers = {GREEDY: entry(rival.at(episodes))} if name == GREEDY else {}
-    return papers | {
-        WINDOWED.format(name): entry(rival.at_best_window()),
-        SAME_ESTIMATOR.format(name): entry(rival.at(None)),
-    }
+def _entry(tuned: Tuned) -> Entry:
+    return Entry(tuned.loss, "" if tuned.rate is None else f"{tuned.rate:g}", window=tuned.window)
 
 
 def _last_episode(demo: Demo, policy: Array) -> tuple[dict[str, np.ndarray], dict[int, np.ndarray], float]:
     world, mdp = demo.scenario, demo.scenario.mdp
-    noise, objective = at_episode((world.noise, world.objectives), world.episodes - 1)
+    noise, objective = first_episode(between(jax.device_get((world.noise, world.objectives)), -1, world.episodes))
 
     @functools.partial(jax.jit, static_argnums=2)
-    def play(key: Array, squads: int, squad: int) -> tuple[Array, Array]:
+    def play(draw: int, squads: int, squad: int) -> tuple[Array, Array]:
         # Agents are independent, so a fleet is the mean of its squads, and all sizes share one compilation.
         def add(number: Array, total: Array) -> Array:
-            return total + mc.play_fleet(jax.random.fold_in(key, number), mdp, noise, policy, squad).occupancy
+            key = jax.random.key(_FLEET_DRAWS * number + draw + 1)
+            return total + mc.play_fleet(key, mdp, noise, policy, squad).occupancy
 
         mu = jax.lax.fori_loop(0, squads, add, jnp.zeros_like(policy)) / squads
         return mu, objective(mu)
 
-    keys, squad = jax.random.split(jax.random.key(1), _FLEET_DRAWS), math.gcd(demo.fleet, _FLEETS[0])
-    fleets = {size: np.array([play(key, size // _FLEETS[0], _FLEETS[0])[1] for key in keys]) for size in _FLEETS}
+    draws, least, squad = range(_FLEET_DRAWS), _FLEETS[0], math.gcd(demo.fleet, _FLEETS[0])
+    fleets = {size: np.array([play(draw, size // least, least)[1] for draw in draws]) for size in _FLEETS}
     occupancies = {
         OURS: mc.occupancy(mdp, noise, policy),
-        f"played by {demo.fleet:,}": play(keys[0], demo.fleet // squad, squad)[0],
+        f"played by {demo.fleet:,}": play(0, demo.fleet // squad, squad)[0],
         "optimum": mc.solve(mdp, noise, objective, demo.tolerance, start=mdp.uniform_policy()).occupancy,
         UNCONTROLLED: mc.occupancy(mdp, noise, demo.uncontrolled),
     }
