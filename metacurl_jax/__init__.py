@@ -28,8 +28,9 @@ from metacurl_jax.offline.solver import exploitability, solve
 from metacurl_jax.offline.stopping import Stopping
 from metacurl_jax.policies.operations import mirror_step, occupancy, policy_from_occupancy
 from metacurl_jax.policies.rollout import Trajectory, rollout
-from metacurl_jax.runs.checkpoint import load, load_extra, save
+from metacurl_jax.runs.checkpoint import load, save
 from metacurl_jax.runs.driver import Result, run
+from metacurl_jax.runs.files import load_extra
 from metacurl_jax.runs.many import run_many
 from metacurl_jax.runs.resumable import run_resumable
 from metacurl_jax.scenarios import Scenario

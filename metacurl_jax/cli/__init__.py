@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names need not fit the terminal's encoding.
     try:
-        args = _parser().parse_args(argv)
+        args = _parser(sys.argv[1:] if argv is None else argv).parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     if argv is None:  # A program that calls `main` keeps its own settings.
@@ -65,13 +65,15 @@ def _set_up_process() -> None:
         jax.config.update(setting, False)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    """Only a subcommand that is among the `words` is imported."""
     parser = _Parser(prog="metacurl", description="Online concave-utility reinforcement learning in a changing world.")
     parser.add_argument("--version", action="version", version=metadata.version("metacurl-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary in _COMMANDS.items():
-        module = importlib.import_module(f"{__name__}.{name}")
         command = commands.add_parser(name, help=summary, description=summary)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        if name in words:
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
     return parser

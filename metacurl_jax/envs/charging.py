@@ -6,6 +6,8 @@ charger: nothing, or a vehicle. The model assumes that drivers state their depar
 have the same power, and that arrivals do not depend on how the fleet is steered.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,9 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from metacurl_jax.core.mdp import MDP
-from metacurl_jax.objectives import Objective, custom, stack
-from metacurl_jax.scenarios import Scenario, abrupt, drifting
+import metacurl_jax as mc  # Loaded on first use. `metacurl charge` needs only a charger's tables.
 
 __all__ = [
     "CHARGE",
@@ -101,12 +101,12 @@ class Charger:
         """[X, A], 1 where the charger draws power: Σ features · mu[n] is the share of chargers that do at step n."""
         return (self.allowed & (np.arange(2) == CHARGE)).astype(np.float32)
 
-    def mdp(self, initial: ArrayLike | None = None) -> MDP:
+    def mdp(self, initial: ArrayLike | None = None) -> mc.MDP:
         """The day's MDP. `initial` [X] is the fleet at noon, by default all idle."""
         next_state = np.repeat(self.successor[..., None], self.states, axis=2)
         next_state[IDLE] = np.arange(self.states)
         start = (self.need == 0).astype(float) if initial is None else np.asarray(initial)
-        return MDP(next_state, start, horizon=HOURS, allowed=self.allowed)
+        return mc.MDP(next_state, start, horizon=HOURS, allowed=self.allowed)
 
     def arrivals(self, *, peak: float, need: float, slack: float, rate: float = 0.5) -> NDArray[np.float64]:
         """[N, E], a simulated noise law, with arrivals spread over about three hours either side of a peak.
@@ -141,7 +141,7 @@ class Charger:
 
     def objective(
         self, prices: ArrayLike, *, spread: float, usual_load: float, congestion: float = CONGESTION, scale: float = 3.0
-    ) -> Objective:
+    ) -> mc.objectives.Objective:
         """The day's loss: price × load, plus a congestion term in load², free of currency and of fleet size.
 
         With z = (price − the day's mean) / spread, and load the share of chargers that draw power, it is `scale` times
@@ -168,7 +168,7 @@ class Charger:
             )
         relative = (prices - prices.mean()) / spread if spread else np.zeros(HOURS)
         terms = self.need[self.successor], scale * relative, scale * congestion / usual_load, usual_load
-        return custom(_loss, self.load_features, *(np.asarray(term, np.float32) for term in terms))
+        return mc.objectives.custom(_loss, self.load_features, *(np.asarray(term, np.float32) for term in terms))
 
 
 def simulated_prices(episodes: int, seed: int = 0) -> NDArray[np.float64]:
@@ -179,12 +179,12 @@ def simulated_prices(episodes: int, seed: int = 0) -> NDArray[np.float64]:
     """
     winter = 40 + 18 * _bump(18, 2.0) + 12 * _bump(8, 2.0) - 10 * _bump(3, 2.5)
     summer = 40 + 14 * _bump(21, 2.0) + 6 * _bump(6, 2.5) - 20 * _bump(13, 3.0)
-    shapes = np.asarray(drifting([winter, summer], episodes, period=360))
+    shapes = np.asarray(mc.scenarios.drifting([winter, summer], episodes, period=360))
     hours = np.arange(0, HOURS, 4)
     return shapes + np.random.default_rng(seed).normal(0, 4, (episodes, len(hours))) @ _bump(hours[:, None], 2.5)
 
 
-def scenario(episodes: int, seed: int = 0, *, charger: Charger | None = None) -> Scenario:
+def scenario(episodes: int, seed: int = 0, *, charger: Charger | None = None) -> mc.Scenario:
     """A simulated site under `simulated_prices`, whose drivers change their habits three times.
 
     They come in the evening, then by day for short stays, then late at night, and then in the evening again.
@@ -200,7 +200,7 @@ def scenario(episodes: int, seed: int = 0, *, charger: Charger | None = None) ->
         charger.objective(day, spread=8.0, usual_load=0.07, congestion=_SCENARIO_CONGESTION)
         for day in simulated_prices(episodes, seed)
     ]
-    return Scenario(charger.mdp(), abrupt(habits, episodes, changes=3), stack(objectives))
+    return mc.Scenario(charger.mdp(), mc.scenarios.abrupt(habits, episodes, changes=3), mc.objectives.stack(objectives))
 
 
 def _bump(hour: ArrayLike, width: float) -> NDArray[np.float64]:

@@ -1,33 +1,18 @@
-"""Saving and loading states as safetensors files. `docs/state.md` describes the format."""
+"""Saving and loading states as named arrays, in the files of `files`."""
 
-import hashlib
 import json
 import os
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import safetensors
-import safetensors.numpy
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.host import write_atomically
 from metacurl_jax.core.trees import CustomLayout
 from metacurl_jax.learners.learner import Learner
 from metacurl_jax.learners.state import Pending, State, config_difference, dynamics_difference
-from metacurl_jax.runs import migration
-
-FORMAT = "metacurl-jax state"
-VERSION = 3
-# How a value that was no JAX array comes back, by the name that the file gives its type.
-_TYPES: dict[str, Callable[[np.ndarray], Any]] = {
-    "numpy array": np.array,
-    "numpy scalar": lambda array: array[()],
-    "python": np.ndarray.item,
-}
+from metacurl_jax.runs import files, migration
 
 
 def save(path: str | os.PathLike[str], state: Any, *, extra: dict[str, Any] | None = None) -> None:
@@ -36,27 +21,12 @@ def save(path: str | os.PathLike[str], state: Any, *, extra: dict[str, Any] | No
     `state` may be any pytree of states, arrays and numbers, which keep their types. `extra` holds NumPy arrays and
     JSON values to keep in the same file; `load_extra` reads them.
     """
-    states, nodes, values = _states(state), _named(state)[0], {}
+    states, nodes = _states(state), _named(state)[0]
     inside = tuple(f"{name}/" for name in states)
     types = {name: kind for name, node in nodes.items() if not name.startswith(inside) and (kind := _type_of(node))}
     arrays = {name: np.asarray(node if name in types else _stored(node)) for name, node in nodes.items()}
-    for name, value in (extra or {}).items():
-        if isinstance(value, np.ndarray | jax.Array | np.number | np.bool_):
-            arrays[f"extra/{name}"] = np.asarray(value)
-            types |= {f"extra/{name}": "numpy scalar"} if isinstance(value, np.generic) else {}
-        else:
-            values[name] = value
-    for name, array in arrays.items():
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"{name}: cannot store dtype {array.dtype}, only booleans, integers and floats.")
     configs = {name: json.loads(own.config) for name, own in states.items()}
-    header = {"format": FORMAT, "version": str(VERSION), "configs": json.dumps(configs), "types": json.dumps(types)}
-    try:
-        header["extra"] = json.dumps(values)
-    except TypeError as error:
-        raise ValueError(f"extra: expected arrays and JSON values ({error}).") from error
-    arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
-    write_atomically(Path(path), safetensors.numpy.save(arrays, {**header, "checksum": _checksum(header, arrays)}))
+    files.write(path, extra or {}, arrays, types, configs)
 
 
 def load(path: str | os.PathLike[str], like: Any) -> Any:
@@ -67,7 +37,7 @@ def load(path: str | os.PathLike[str], like: Any) -> Any:
     Raises:
       ValueError: if the file is cut short, altered, of a newer format, or from another learner or MDP.
     """
-    header, arrays = _read(path)
+    header, arrays = files.read(path)
     like = _with_pending(like, arrays)
     version, states = int(header["version"]), _states(like)
 
@@ -93,16 +63,6 @@ def load(path: str | os.PathLike[str], like: Any) -> Any:
     return loaded
 
 
-def load_extra(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The `extra` that was saved with a state."""
-    header, arrays = _read(path)
-    types, extra = json.loads(header.get("types", "{}")), json.loads(header["extra"])
-    for name, array in arrays.items():
-        if name.startswith("extra/"):
-            extra[name.removeprefix("extra/")] = _TYPES[types[name]](array) if name in types else array
-    return extra
-
-
 def _configs(header: dict[str, str]) -> dict[str, str]:
     """By the name of each state. Before version 3, only a state that was saved by itself had one."""
     configs = json.loads(header["configs"]) if "configs" in header else {"state": json.loads(header["config"])}
@@ -123,7 +83,7 @@ def _filled(like: Any, header: dict[str, str], arrays: dict[str, np.ndarray], pa
                 f"{path}: mismatched state: {name} is {found.dtype}{list(found.shape)}, "
                 f"expected {expected.dtype}{list(expected.shape)}."
             )
-        leaves.append(_TYPES[types[name]](found) if name in types else _restored(node, jnp.asarray(found)))
+        leaves.append(files.TYPES[types[name]](found) if name in types else _restored(node, jnp.asarray(found)))
     return jax.tree.unflatten(tree, leaves)
 
 
@@ -192,43 +152,3 @@ def _restored(like: Any, array: jax.Array) -> Any:
     if _has_layout(like):
         return like.repack(array)
     return jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if checks.is_key(like) else array
-
-
-def _checksum(header: dict[str, str], arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
-    for name, array in sorted(arrays.items()):
-        digest.update(json.dumps([name, array.dtype.name, array.shape]).encode())
-        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
-    return digest.hexdigest()
-
-
-def _read(path: str | os.PathLike[str]) -> tuple[dict[str, str], dict[str, np.ndarray]]:
-    content = Path(path).read_bytes()
-    if len(content) > 8 and content[8:9] != b"{":
-        raise ValueError(f"{path}: not a saved state, or corrupt from its first bytes.")
-    try:
-        arrays = safetensors.numpy.load(content)
-        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")]).get("__metadata__") or {}
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
-        problem = "truncated: the file is cut short" if _is_cut(content) else "corrupt: its header was altered"
-        raise ValueError(f"{path}: {problem} ({error}).") from error
-    if header.get("format") != FORMAT or not header.get("version", "").isdecimal():
-        raise ValueError(f"{path}: not a saved state of metacurl-jax, or its header was altered.")
-    if int(header["version"]) > VERSION:
-        raise ValueError(
-            f"{path}: newer format version {header['version']}; this release reads up to {VERSION}. Upgrade."
-        )
-    if header.pop("checksum", None) != _checksum(header, arrays):
-        raise ValueError(f"{path}: corrupt: the checksum does not match, so the file was altered.")
-    return header, arrays
-
-
-def _is_cut(content: bytes) -> bool:
-    start = 8 + int.from_bytes(content[:8], "little")
-    if len(content) < start:
-        return True
-    try:
-        entries = json.loads(content[8:start]).values()
-        return len(content) < start + max(entry.get("data_offsets", [0, 0])[1] for entry in entries)
-    except (ValueError, TypeError, AttributeError, IndexError):
-        return False

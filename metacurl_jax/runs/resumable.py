@@ -15,8 +15,9 @@ from metacurl_jax.learners.learner import Learner, limits_of, mdp_or_placeholder
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import occupancy
 from metacurl_jax.runs.ambiguity import check_unambiguous
-from metacurl_jax.runs.checkpoint import load, load_extra, save
+from metacurl_jax.runs.checkpoint import load, save
 from metacurl_jax.runs.driver import Options, Result, play
+from metacurl_jax.runs.files import load_extra
 from metacurl_jax.runs.inputs import Inputs, checked_inputs
 from metacurl_jax.runs.provenance import History, platform, setup_of
 from metacurl_jax.runs.stacks import between, first_episode

@@ -14,7 +14,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax.pool import blocks
-from metacurl_jax.runs import checkpoint
+from metacurl_jax.runs import files
 from tests import ROOT
 from tests.killing import kill_and_resume
 from tests.learning import KEY, assert_same_bits, at, episodes_of, steady_episodes
@@ -186,7 +186,7 @@ def test_every_altered_byte_is_refused(saved):
 
 def test_a_newer_file_is_named(saved, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "VERSION", 4)
+        patch.setattr(files, "VERSION", 4)
         mc.save(*saved)
     with pytest.raises(ValueError, match="newer format version 4"):
         mc.load(*saved)

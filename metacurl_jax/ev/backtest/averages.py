@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+import metacurl_jax as mc
 from metacurl_jax.envs.charging import HOURS, IDLE, Charger
 from metacurl_jax.ev.backtest.tuning import FleetModel
-from metacurl_jax.objectives import Objective
 
 
 class RunningMeans(NamedTuple):
@@ -54,7 +54,7 @@ class RunningMeans(NamedTuple):
 
     def objective(
         self, prices: NDArray[np.float64], charger: Charger, model: FleetModel, congestion: float, scale: float
-    ) -> Objective:
+    ) -> "mc.objectives.Objective":
         """The next day's loss, given its real or forecast prices [24]."""
         spread = float(self._blend(self.spread, _spread(prices), model.spread_days))
         usual_load = self.usual_load(charger) / self.chargers(model)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import metacurl_jax as mc
 from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.controls.base import Memory, Plugged
 from metacurl_jax.ev.backtest.controls.metered import MeteredControl
@@ -25,6 +24,7 @@ from metacurl_jax.ev.readers import Clock, InputError, Prices, Vehicle
 from metacurl_jax.ev.readers.formats.sources import MOST_FAULTS
 from metacurl_jax.ev.readers.values.dates import YEARS, format_time
 from metacurl_jax.ev.readers.vehicles import Unreadable, figure_problem
+from metacurl_jax.runs import files
 
 _EPOCH, _SECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(seconds=1)
 
@@ -108,7 +108,7 @@ def which_to_charge(
         if not out_of_order:
             memory["lacked"] = missing or 0
             arrays = {name: np.asarray(value) for name, value in memory.items()}
-            mc.save(today, {}, extra=arrays | {"of": _memory_key(stored, day)})
+            files.write(today, arrays | {"of": _memory_key(stored, day)})
     ordered = dict.fromkeys((vehicle.id for vehicle in vehicles), 0.0) | dict(zip(ids, kw[0].tolist(), strict=True))
     return Orders(ordered, _time(until, kept.clock), tuple(warnings))
 
@@ -190,7 +190,7 @@ def _number(name: str, plug_in: int | None) -> int:
 def _load_memory(today: Path, stored: Stored, day: Day, warnings: list[str]) -> Memory:
     try:
         with contextlib.suppress(FileNotFoundError):
-            if (memory := mc.load_extra(today)).pop("of", None) == _memory_key(stored, day):
+            if (memory := files.load_extra(today)).pop("of", None) == _memory_key(stored, day):
                 return {name: value if value.ndim else value.item() for name, value in memory.items()}
             if memory.get("asked", 0) >= day.end:
                 warnings.append(f"{today} is of a later day, so this day's peak so far is not known")

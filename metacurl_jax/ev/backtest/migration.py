@@ -6,7 +6,7 @@ It holds no sessions. The figures are kept as they are, and later days are repla
 
 import dataclasses
 import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,15 +20,17 @@ from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, TIMER_HOURS, Rec
 from metacurl_jax.ev.backtest.rivals.run import Run
 from metacurl_jax.ev.backtest.rivals.timers import timer_load
 from metacurl_jax.ev.backtest.sessions import Floats, Sessions
-from metacurl_jax.ev.backtest.steering import Steering
 from metacurl_jax.ev.readers import Log, Prices
+
+if TYPE_CHECKING:
+    from metacurl_jax.ev.backtest.steering import Steering
 
 # Version 1 rounded each plug-in to the nearest hour, so its days ended this many seconds before noon.
 ROUNDING = HOUR // 2
 
 
 def migrate(
-    steering: Steering,
+    steering: "Steering",
     first: datetime.date,
     figures: Record,
     learner: Any,
@@ -101,7 +103,7 @@ def _by_hour(days: list[Day], by_step: NDArray[Any]) -> Floats:
     return np.concatenate([values[day.steps] for day, values in zip(days, by_step, strict=True)]).astype(float)
 
 
-def _remaining_load(steering: Steering, progress: Progress, day: Day, fleets: NDArray[np.int64]) -> Floats:
+def _remaining_load(steering: "Steering", progress: Progress, day: Day, fleets: NDArray[np.int64]) -> Floats:
     """[Q, R] from the start of `day`: the kW with which each fleet's remaining vehicles finish, under its own rule."""
     charger, power = steering.settings.charger, steering.settings.power
     assert power is not None

@@ -9,7 +9,7 @@ import datetime
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,8 +24,11 @@ from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
 from metacurl_jax.ev.backtest.results import Record
 from metacurl_jax.ev.backtest.sessions import Sessions
 from metacurl_jax.ev.backtest.settings import Settings, flags_of
-from metacurl_jax.ev.backtest.steering import Steering
 from metacurl_jax.ev.readers import Clock, InputError, Log, Prices
+from metacurl_jax.runs import files
+
+if TYPE_CHECKING:  # It imports the learners, which `metacurl charge` does not wait for.
+    from metacurl_jax.ev.backtest.steering import Steering
 
 FORMAT = 2
 LOCK_SECONDS = 600
@@ -85,7 +88,7 @@ class Stored:
     """What `save_progress` wrote. Only `progress` loads the learner."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._extra = path, mc.load_extra(path)
+        self.path, self._extra = path, files.load_extra(path)
         if (found := self._extra.get("fleet_format")) is None:
             raise InputError(f"{path}: a learner's checkpoint, but not one of `metacurl ev`; give another --state")
         if found not in (1, FORMAT):
@@ -139,7 +142,7 @@ class Stored:
                 f"{self.coming}; give the same --timezone as before"
             )
 
-    def progress(self, steering: Steering, log: Log, prices: Prices) -> Progress:
+    def progress(self, steering: "Steering", log: Log, prices: Prices) -> Progress:
         """`log` and `prices` supply what version 1 did not store."""
         learner = mc.load(self.path, like=steering.fleet_learner.blank_state())
         means = RunningMeans(*self._fields("habits", RunningMeans))
