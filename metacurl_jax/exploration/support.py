@@ -44,10 +44,9 @@ class Structure(NamedTuple):
         return self.horizon, states, self.actions, states if self.successors is None else self.successors.shape[-1]
 
     def mdp(self) -> MDP:
-        if self.successors is not None:
-            return MDP(self.successors, self.initial, self.horizon, self.allowed)
-        table = np.broadcast_to(np.arange(self.shape[1], dtype=np.int32), self.shape[1:])
-        return as_dense(MDP(table, self.initial, self.horizon, self.allowed))
+        everywhere = np.broadcast_to(np.arange(self.shape[1], dtype=np.int32), (*self.shape[1:3], self.shape[1]))
+        mdp = MDP(everywhere if self.successors is None else self.successors, self.initial, self.horizon, self.allowed)
+        return as_dense(mdp) if self.successors is None or np.array_equal(self.successors, everywhere) else mdp
 
 
 def support_mdp(initial: Any, horizon: int, actions: int, allowed: Any = None, support: Any = None) -> MDP:

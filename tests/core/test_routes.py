@@ -154,3 +154,15 @@ def test_stack_gives_a_step_axis_to_the_tables_that_have_none():
     batch = jax.vmap(lambda mdp: mc.occupancy(mdp, NOISE, mdp.uniform_policy()))(mc.MDP.stack(mdps))
     for found, plain in zip(batch, map(reference.Model.of, mdps), strict=True):
         np.testing.assert_allclose(found, plain.occupancy(plain.kernel(NOISE), plain.uniform), atol=1e-6)
+
+
+@pytest.mark.parametrize("model", ["dense", "steps alike"])
+@pytest.mark.parametrize("axes", [1, 4])
+def test_the_derivative_by_the_noise_passes_through_padding_and_matrices(model, axes, x64):
+    mdp = next(edits(MODELS[model]()))
+    plain, policy = reference.Model.of(mdp), policy_for(mdp)
+    noise, other = noise_for(mdp, axes=axes), noise_for(mdp, seed=3, axes=axes)
+    cost = np.random.default_rng(0).normal(size=mdp.shape)
+    slope = jax.grad(lambda share: (cost * mc.occupancy(mdp, noise + share * (other - noise), policy)).sum())(0.0)
+    above, below = (plain.occupancy(plain.kernel(noise + share * (other - noise)), policy) for share in (1e-5, -1e-5))
+    assert slope == pytest.approx((cost * (above - below)).sum() / 2e-5, rel=1e-5)
