@@ -146,7 +146,9 @@ def test_a_gradient_that_is_not_finite_at_one_slow_expert_alone_skips_the_episod
     assert not update(state, paid[7] + 0.1)[1].skipped
     after, info = update(state, (paid[6] + paid[7]) / 2)
     assert info.skipped and np.isfinite(info.loss)
-    np.testing.assert_array_equal(learner.experts(after), learner.experts(state))
+    np.testing.assert_array_equal(learner.experts(after)[:8], learner.experts(state)[:8])
+    # The planner may take up a stored plan, as after any episode without feedback.
+    np.testing.assert_array_equal(learner.experts(after), learner.experts(update(state, np.nan)[0]))
 
 
 @pytest.mark.parametrize("name", ["adaptive_metacurl", "replan"])
