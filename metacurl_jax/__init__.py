@@ -1,6 +1,7 @@
 """Online concave-utility reinforcement learning in a changing world."""
 
 from metacurl_jax import constraints, estimators, experts, forecasting, learners, objectives, regret, scenarios
+from metacurl_jax.core.compiling import compiler_options
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.fleets.sampling import Fleet, play_fleet
 from metacurl_jax.fleets.simulation import simulate
@@ -57,6 +58,7 @@ __all__ = [
     "beliefs",
     "bonus_md_curl",
     "checked",
+    "compiler_options",
     "constraints",
     "estimators",
     "experts",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import checkify
 
-from metacurl_jax.core import checks, modules
+from metacurl_jax.core import checks, compiling, modules
 from metacurl_jax.core.context import Context
 from metacurl_jax.core.inputs import NOISE, ObservationFormat, checked_contexts, checked_covariates
 from metacurl_jax.core.mdp import fingerprint, has_laws_by_row
@@ -56,7 +56,7 @@ def _horizon(state: State) -> int:
 
 
 # The agent is an argument, so JAX compiles these once for each structure and shape.
-_jitted_init, _jitted_update = jax.jit(_init), batchable(_update, _horizon)
+_jitted_init, _jitted_update = compiling.jit(_init), batchable(_update, _horizon)
 
 
 class Runner:
@@ -188,7 +188,7 @@ class Runner:
         if (agent := self.argument) is not None:
             return lambda *inputs: _jitted_init(*inputs, agent), lambda *inputs: _jitted_update(*inputs, agent)
         init, update = (functools.partial(function, self.agent) for function in (Agent.init, Agent.update))
-        return jax.jit(init), batchable(update, _horizon)
+        return compiling.jit(init), batchable(update, _horizon)
 
     @property
     def _observations(self) -> ObservationFormat:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from metacurl_jax.core import digests
+from metacurl_jax.core import compiling, digests
 from metacurl_jax.core.checks import is_concrete
 from metacurl_jax.core.modules import Filtered, is_library_function
 from metacurl_jax.learners.learner import FUNCTIONS, Learner, from_runner, runner_of
@@ -31,7 +31,7 @@ def jit_loop(
     key = loop, options, record is None
     made_with = record, _digest_of(learner, record), fingerprint
     if key not in programs or programs[key][0] != made_with:
-        programs[key] = made_with, jax.jit(functools.partial(loop, learner, record, options))
+        programs[key] = made_with, compiling.jit(functools.partial(loop, learner, record, options))
     return programs[key][1]
 
 
@@ -55,7 +55,7 @@ def _name_of(learner: Learner, record: Record) -> str | None:
     return next((name for name in FUNCTIONS if record is not None and getattr(learner, name) is record), None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@functools.partial(compiling.jit, static_argnums=(0, 1, 2, 3))
 def _of_built_in(
     loop: Callable[..., Any], record: Record | str, options: Hashable, strict: bool, agent: Filtered, *arguments: Any
 ) -> Any:

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from metacurl_jax.core import compiling
 from metacurl_jax.pool import backend
 from metacurl_jax.pool.vmap_rule.strategies import Batch, Flat, Traced, needs_vmap, ordinary_vmap
 
@@ -28,7 +29,7 @@ def batchable(function: Callable[..., Any], horizon_of: Callable[[Any], int]) ->
     """
     function = jax.jit(function)
 
-    @jax.jit
+    @compiling.jit
     def marked(state: Any, *more: Any) -> Any:
         token = _enclosed.set(True)  # Only the outermost marker is of use.
         try:
