@@ -9,16 +9,16 @@ import jax.numpy as jnp
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema, Tick
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import ByExpert, ExpertMask, Flag, Noise, Policy, Scalar, StateLaws
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.experts.scale import Scale
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
-from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
+from metacurl_jax.pool import Kernel, Pool, Table, single
 
 
 class WarmStart(NamedTuple):
@@ -117,7 +117,7 @@ class ExpertGroup(Module):
 
     # Whether it is one expert that wakes only for episodes which the others are bound to get wrong.
     is_specialist: ClassVar[bool] = False
-    # Whether it learns from `scores.gradients()`. An episode in which they are not finite is then skipped.
+    # Whether it learns from the objective's gradients at its advice. If those are not finite, the episode is skipped.
     reads_gradients: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
@@ -141,8 +141,8 @@ class ExpertGroup(Module):
         """What it proposes for the coming episode."""
 
     @abc.abstractmethod
-    def update_group(self, state: Any, scores: Scores, feedback: Feedback) -> GroupUpdate:
-        """Called in every episode. `scores` gives the losses and gradients of its advice for `feedback.played`.
+    def update_group(self, state: Any, gradients: Any, feedback: Feedback) -> GroupUpdate:
+        """Called in every episode. If it `reads_gradients`, it gets them ready for `Pool.step`, and otherwise None.
 
         Unless `feedback.tick.known` it learns nothing, but its advice must still be under the coming start and kernel.
         """
@@ -191,7 +191,7 @@ class Expert(ExpertGroup):
     def advise(self, state: ExpertState) -> Advice:
         return Advice(Pool.of_one(*state.proposal), jnp.ones(1, bool))
 
-    def update_group(self, state: ExpertState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: ExpertState, gradients: Any, feedback: Feedback) -> GroupUpdate:
         def learn() -> tuple[tuple[Any, Table], Flag]:
             own = self.update(state.own, feedback)
             found, expected = (jax.tree.map(jnp.shape, each) for each in (own, state.own))

@@ -5,7 +5,7 @@ from jax import lax
 
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Noise, Scalar
-from metacurl_jax.core.skipping import only_if
+from metacurl_jax.core.skipping import only_if, recomputed_if
 from metacurl_jax.estimators.base import Alternatives
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Table, kernel_of, single
@@ -48,7 +48,7 @@ class Hedging(Module):
                 advantages = single.advantages(mdp, kernel, policy, point.cost)
                 return sums[0] + mass * advantages, sums[1] + mass / self.max_weight
 
-            return only_if(chance > 0, add, sums), None
+            return recomputed_if(chance > 0, add, sums), None
 
         def target(zeros: Table) -> Table:
             (advantages, mass), _ = lax.scan(add_law, (zeros, mu.by_state()), (others.laws, chances))

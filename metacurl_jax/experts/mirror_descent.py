@@ -1,6 +1,6 @@
 """Experts that take one mirror step in each episode."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,11 @@ import numpy as np
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Flag, Scalar
-from metacurl_jax.core.skipping import constant_if_bad
-from metacurl_jax.core.trees import finite, select
+from metacurl_jax.core.shapes import ByExpert, Scalar
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.scale import actions_matter
-from metacurl_jax.pool import Kernel, Pool, Scores
+from metacurl_jax.pool import Kernel, Pool
 
 
 class MirrorDescent(ExpertGroup):
@@ -65,21 +63,18 @@ class MirrorDescent(ExpertGroup):
     def advise(self, state: Pool) -> Advice:
         return Advice(state, jnp.ones(self.count, bool))
 
-    def update_group(self, state: Pool, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: Pool, gradients: Any, feedback: Feedback) -> GroupUpdate:
         etas, scales, played = self._grid(feedback.episodes), feedback.scale.means, feedback.played
         if len(scales) != self.count:
             scales = scales[np.linspace(0, len(scales) - 1, self.count).round().astype(np.int32)]
-        rates = jnp.where(actions_matter(scales), etas / jnp.where(actions_matter(scales), scales, 1), 0)
-        smoothing, gradients, known = self.smoothing * jnp.minimum(etas**2, 1), scores.gradients(), feedback.tick.known
-
-        def step() -> tuple[Pool, Flag]:
-            pool = state.towards(played.policy, jnp.minimum(self.pull * etas, 1))
-            pool = pool.step(played.mdp, feedback.kernel, gradients, feedback.scale.clipping * rates, smoothing)
-            return pool, ~(known & finite(pool))
-
-        stepped, kept = constant_if_bad(step)
-        pool = select(kept, Pool(state.tables), stepped).under(feedback.mdp, feedback.kernel)
-        return GroupUpdate(pool, jnp.where(kept, 0, rates), ~(kept & known))
+        known, smoothing = feedback.tick.known, self.smoothing * jnp.minimum(etas**2, 1)
+        matters = known & actions_matter(scales)
+        rates = jnp.where(matters, etas / jnp.where(matters, scales, 1), 0)
+        # The step cannot overflow, since the gradients' squares are finite and the scale has a floor.
+        pool = state.towards(played.policy, jnp.where(known, jnp.minimum(self.pull * etas, 1), 0)).step(
+            played.mdp, feedback.kernel, gradients, feedback.scale.clipping * rates, smoothing, wanted=known
+        )
+        return GroupUpdate(pool.under(feedback.mdp, feedback.kernel), rates, jnp.ones((), bool))
 
     def _grid(self, episodes: Scalar) -> ByExpert:
         span = self.max_rate / self.min_rate * jnp.sqrt(episodes + self.delay)

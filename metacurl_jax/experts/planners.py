@@ -1,20 +1,20 @@
 """Experts that plan: each goes on from its last plan, towards the optimum of the objective that it expects."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from metacurl_jax.core.context import Schema
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, StateLaws
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import nan_unless, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import Problem
-from metacurl_jax.pool import Kernel, Pool, Scores, Table, single
+from metacurl_jax.pool import Kernel, Pool, Table, single
 
 
 class PlanState(NamedTuple):
@@ -66,7 +66,7 @@ class PlanOnLast(ExpertGroup):
     def advise(self, state: PlanState) -> Advice:
         return state.advice()
 
-    def update_group(self, state: PlanState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: PlanState, gradients: Any, feedback: Feedback) -> GroupUpdate:
         problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective())
         return replan(self.planner, problem, state.plan, wanted=feedback.tick.known)
 
@@ -84,7 +84,7 @@ class PlanOnForecast(ExpertGroup):
     def advise(self, state: PlanState) -> Advice:
         return state.advice()
 
-    def update_group(self, state: PlanState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: PlanState, gradients: Any, feedback: Feedback) -> GroupUpdate:
         return self._plan(state, feedback.mdp, feedback.kernel, feedback.forecast)
 
     def _plan(self, state: PlanState, mdp: MDP, kernel: Kernel, forecast: Objective | None) -> GroupUpdate:

@@ -1,15 +1,15 @@
 """The expert that predicts the next objective itself, and plans on that."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from metacurl_jax.core.arithmetic import faded
 from metacurl_jax.core.context import Schema
+from metacurl_jax.core.derivatives import constant_if_bad, recomputed
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, Scalar
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.experts.hedging import Hedging
@@ -19,7 +19,7 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import Problem, decrease
-from metacurl_jax.pool import Kernel, Scores, Table, entrywise, single
+from metacurl_jax.pool import Kernel, Table, entrywise, single
 
 # No change of a cost that a plan may pay is more than this many times the objective's scale.
 _ORDINARY = 100.0
@@ -75,7 +75,7 @@ class PlanOnPrediction(ExpertGroup):
     def advise(self, state: PredictionState) -> Advice:
         return state.planner.advice()
 
-    def update_group(self, state: PredictionState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: PredictionState, gradients: Any, feedback: Feedback) -> GroupUpdate:
         known = feedback.tick.known
         state, extra_cost, usable = self._predict(state, feedback)
         problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective(), extra_cost=extra_cost)
@@ -84,9 +84,14 @@ class PlanOnPrediction(ExpertGroup):
         if feedback.warm_start is not None:
             hedged = problem._replace(extra_cost=extra_cost + hedge)
             policy, mu = _better_start(policy, mu, feedback.warm_start, hedged, known)
-        if feedback.alternatives is not None:
-            hedge = self.hedging.update(hedge, problem, policy, mu, feedback.alternatives)
-            hedge = select(usable & finite(hedge), hedge, state.hedge)
+        if (others := feedback.alternatives) is not None:
+
+            def guard() -> tuple[Table, Flag]:
+                new = self.hedging.update(state.hedge, problem, policy, mu, others)
+                return new, ~(usable & finite(new))
+
+            hedge, kept = constant_if_bad(guard)
+            hedge = select(kept, state.hedge, hedge)
         update = replan(self.planner, problem._replace(extra_cost=extra_cost + hedge), Plan(policy, rate), mu, known)
         return update._replace(state=state._replace(planner=update.state, hedge=hedge))
 
@@ -99,7 +104,8 @@ class PlanOnPrediction(ExpertGroup):
         usable, mdp = ~unusable, feedback.mdp
         step = jnp.where(usable, change.array().reshape(mdp.horizon, -1), 0)
         level, tick = state.series.latest(step.shape[1]) + step, feedback.tick._replace(known=usable)
-        series, coming = self.forecaster.update(state.series, level, tick, resolution=feedback.scale.negligible)
+        resolution = feedback.scale.negligible
+        series, coming = recomputed(lambda: self.forecaster.update(state.series, level, tick, resolution=resolution))
         reference, gradient = select(usable, (reference, gradient), (state.reference, state.gradient))
         state = state._replace(reference=reference, gradient=gradient, series=series)
         return state, Table.of(jnp.where(usable, coming - level, 0).reshape(mdp.shape)), usable

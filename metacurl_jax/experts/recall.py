@@ -1,6 +1,6 @@
 """The expert that remembers a plan for each regime, and proposes one when its regime is due to come back."""
 
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,16 +9,17 @@ from jaxtyping import Float
 
 from metacurl_jax.core.arithmetic import ratio
 from metacurl_jax.core.context import Schema
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Flag, Scalar
-from metacurl_jax.core.skipping import constant_if_bad, only_if
+from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import select
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, WarmStart
 from metacurl_jax.forecasting.regimes import RegimeForecaster, RegimeSequence
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import Problem
-from metacurl_jax.pool import Kernel, Pool, Scores, single
+from metacurl_jax.pool import Kernel, Pool, single
 
 ByRegime: TypeAlias = Float[Array, " R"]
 
@@ -93,7 +94,7 @@ class Recall(ExpertGroup):
     def advise(self, state: RecallState) -> Advice:
         return Advice(Pool.of_one(*state.proposal), state.awake[None])
 
-    def update_group(self, state: RecallState, scores: Scores, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: RecallState, gradients: Any, feedback: Feedback) -> GroupUpdate:
         (best, loss, (plan, gain, rounds, is_finite)), _ = constant_if_bad(
             lambda: (found := self._revise(state, feedback), ~found[-1].is_finite)
         )
@@ -121,14 +122,21 @@ class Recall(ExpertGroup):
     def _revise(self, state: RecallState, feedback: Feedback) -> tuple[Count, Scalar, _Revision]:
         """Gives the best stored plan's index, the lesser of its loss and the played policy's, and a revised plan."""
         played, objective = feedback.played, feedback.objective
-        losses = state.plans.under(played.mdp, played.hindsight).evaluate(played.mdp, objective).losses()
+        plans = state.plans.under(played.mdp, played.hindsight)
+        losses = plans.evaluate(played.mdp, objective).losses()
+        laws = single.state_laws(played.mdp, played.hindsight, played.policy)
         best = jnp.argmin(jnp.where((state.sequence.used > 0) & jnp.isfinite(losses), losses, jnp.inf))
-        own = single.value(played.mdp, objective, single.occupancy(played.mdp, played.hindsight, played.policy))
+        own = single.value(played.mdp, objective, single.joint(played.mdp, laws, played.policy))
         loss = jnp.minimum(losses[best], own)
-        plan = Plan(select(own < losses[best], played.policy, state.plans.member(best)), state.rates[best])
+        policy, laws = select(own < losses[best], (played.policy, laws), (plans.member(best), plans.laws_of(best)))
+        plan = Plan(policy, state.rates[best])
 
         def improve(start: _Revision) -> _Revision:
-            result = self.planner(Problem(played.mdp, played.hindsight, objective), start.plan)
+            result = self.planner(
+                Problem(played.mdp, played.hindsight, objective),
+                start.plan,
+                single.joint(played.mdp, laws, start.plan.policy),
+            )
             return _Revision(result.plan, start.gain + result.gain, result.rounds, result.is_finite)
 
         surprised = _relative(jnp.abs(loss - state.losses[best]), feedback) > self.surprise

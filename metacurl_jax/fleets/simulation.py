@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Flag, Occupancy
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite
 from metacurl_jax.fleets.steering import Replanner, play_steps
 from metacurl_jax.learners.learner import Learner, explores, limits_of, runner_of

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import NO_LABEL, Context, Schema, Tick
+from metacurl_jax.core.derivatives import constant_if_bad, recomputed, zero_if
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, holds_user_code, with_fields
 from metacurl_jax.core.shapes import Count, Flag, Start
-from metacurl_jax.core.skipping import constant_if_bad, only_if, zero_if
+from metacurl_jax.core.skipping import only_if
 from metacurl_jax.core.trees import finite, select, shifted
 from metacurl_jax.learners.algorithm import Algorithm, Decision, Episode, Info, Review, Upcoming
 from metacurl_jax.learners.state import State
@@ -154,11 +155,11 @@ class Agent(Module):
             estimator_state, fault = self._absorb_if_sound(old.memory, counts, tick)
             tick = tick._replace(known=tick.known & ~fault)
         else:
-            estimator_state = self.algorithm.absorb(self.mdp, old.memory, counts, tick)
+            estimator_state = recomputed(lambda: self.algorithm.absorb(self.mdp, old.memory, counts, tick))
         arrival = arrival._replace(objective=gated(arrival.objective, tick.known))
         episode = self._episode(old, due, arrival, counts, upcoming, tick, estimator_state)
         if not needs_noise(arrival.objective):  # Otherwise it is now averaged under another law than in the review.
-            episode = episode._replace(evaluation=zero_if(~tick.known, evaluation))
+            episode = episode._replace(evaluation=evaluation)
         policy, memory, info = self.algorithm.update(old.memory, episode)
         new = dataclasses.replace(self._state(policy, upcoming, old.episode + tick.known, memory), queue=queue)
         return new, info, Skips(due.is_played & ~tick.known, fault | info.skipped)

@@ -63,7 +63,7 @@ class Episode(NamedTuple):
       tick: the two contexts. Unless it is `known`, the objectives and the counts are 0.
       grounds: what `Algorithm.grounds` gave when it was played.
       latest: the dynamics, with the start of the episode just played.
-      evaluation: that of the `Review`, if it is still of `objective`.
+      evaluation: that of the `Review`, if it is still of `objective`. Unless `tick.known` it may hold anything.
       penalty: what constraints or an exploration bonus add to the next objective.
     """
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from metacurl_jax.constraints import Constraint, excess_functions
 from metacurl_jax.core import checks
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.inputs import checked_setting
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import changed_fields, with_fields
 from metacurl_jax.core.shapes import Count, Flag, Noise, Scalar, StateLaws
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.learners.algorithm import Decision, Episode, Info, Review, Upcoming, Wrapper
 from metacurl_jax.learners.ensemble import Ensemble, EnsembleState, Grounds

@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from metacurl_jax.aggregation.fixed_share import FixedShare, FixedShareState
 from metacurl_jax.core.context import Context, Schema, Tick
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.inputs import checked_schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import changed_fields, with_fields
 from metacurl_jax.core.shapes import ByExpert, Count, Counts, ExpertMask, Flag, Noise, Policies, Scalar, StateLaws
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators import AbstractEstimator, anticipating
 from metacurl_jax.estimators.base import checked_estimator
@@ -24,12 +24,12 @@ from metacurl_jax.experts import RunningScale, defaults, lean
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, Played
 from metacurl_jax.experts.scale import Scale
 from metacurl_jax.learners.algorithm import Algorithm, Decision, Episode, Info, Review, Upcoming
-from metacurl_jax.learners.evaluation import Evaluation, KnownScores, evaluate, least_cost, regrets_of
+from metacurl_jax.learners.evaluation import Evaluation, evaluate, least_cost, regrets_of
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.problem import MASS_FLOOR, Point, Problem
 from metacurl_jax.offline.scale import actions_matter, cost_scale, is_too_small
-from metacurl_jax.pool import Scores, Table, kernel_of, mix_pools, single
+from metacurl_jax.pool import Table, kernel_of, mix_pools, single
 
 
 class EnsembleState(NamedTuple):
@@ -120,7 +120,6 @@ class Ensemble(Algorithm):
         if found is None:
             found, usable = self._evaluate(state, mdp, episode.policy, grounds, objective)
         point = Point(episode.policy, single.joint(mdp, grounds.mixed_laws, episode.policy), found.loss, found.cost)
-        scores = [own.pool.evaluate(mdp, objective) for own in grounds.advice]
 
         # 2. Update the running scale of the objectives, and the weights.
         kernel, law = estimator.kernel(mdp, estimator_state), estimator.hindsight(mdp, estimator_state)
@@ -128,7 +127,7 @@ class Ensemble(Algorithm):
 
         def weigh() -> tuple[tuple[Scale, FixedShareState], Flag]:
             problem, losses = Problem(mdp, hindsight, objective), jnp.concatenate(found.losses)
-            new = self._weigh(state, problem, point, grounds.advice, scores, losses, count)
+            new = self._weigh(state, problem, point, grounds.advice, losses, count)
             return new, ~(known & usable & finite(new[0].means, new[1]))
 
         weighed, unlearned = constant_if_bad(weigh)
@@ -149,8 +148,7 @@ class Ensemble(Algorithm):
             tick=episode.tick._replace(known=~unlearned),
             scale=scale,
         )
-        known_scores = list(map(KnownScores, scores, found.losses, found.gradients))
-        updates = self._update_experts(state.experts, known_scores, feedback)
+        updates = self._update_experts(state.experts, found.gradients, feedback)
         experts = {name: update.state for name, update in updates.items()}
 
         # 4. Mix their new advice into the next policy.
@@ -159,7 +157,11 @@ class Ensemble(Algorithm):
         _, rates, is_finite, _ = zip(*updates.values(), strict=True)
         failed = (known & unlearned) | ~functools.reduce(operator.and_, is_finite, finite(mixed_laws))
         new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context)
-        return policy, new, _info(grounds, point.value, episode.number, jnp.concatenate(rates), failed)
+        return (
+            policy,
+            new,
+            _info(grounds, jnp.where(known, point.value, 0), episode.number, jnp.concatenate(rates), failed),
+        )
 
     def prepare(self, mdp: MDP) -> Self:
         for at, group in enumerate(self.experts or [None]):
@@ -242,11 +244,11 @@ class Ensemble(Algorithm):
         problem: Problem,
         played: Point,
         advice: list[Advice],
-        scores: list[Scores],
         losses: ByExpert,
         count: Scalar,
     ) -> tuple[Scale, FixedShareState]:
         """The scale is measured under the best estimate of the episode's noise, which `problem` has."""
+        scores = [own.pool.evaluate(problem.mdp, problem.objective) for own in advice]
         size, prohibitive, _ = cost_scale(problem, played, least_cost(advice, scores, played))
         restart = prohibitive & (count <= self.scale.warmup)
         scale = self.scale.update(jnp.where(restart, 0, state.scales), size, count)
@@ -255,11 +257,11 @@ class Ensemble(Algorithm):
         return scale, self.aggregator.update(weights, regrets, _awake(advice), count, resolution, self._specialist)
 
     def _update_experts(
-        self, states: dict[str, Any], scores: Sequence[Scores], feedback: Feedback
+        self, states: dict[str, Any], gradients: list[Any], feedback: Feedback
     ) -> dict[str, GroupUpdate]:
         """From the last to the first, so that a plan which `Recall` proposes is a warm start for the planners."""
         updates: dict[str, GroupUpdate] = {}
-        for (name, group), own in reversed(list(zip(self._groups, scores, strict=True))):
+        for (name, group), own in reversed(list(zip(self._groups, gradients, strict=True))):
             updates = {name: group.update_group(states[name], own, feedback), **updates}
             feedback = feedback._replace(warm_start=updates[name].warm_start or feedback.warm_start)
         return updates

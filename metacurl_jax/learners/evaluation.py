@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from metacurl_jax.aggregation.fixed_share import Regrets
@@ -29,30 +30,13 @@ def evaluate(
     mdp: MDP, objective: Objective, mu: Table, advice: list[Advice], with_gradients: list[bool]
 ) -> tuple[Evaluation, Flag]:
     """The evaluation, and whether it is finite. A sleeping expert's loss is 0."""
-    (loss, cost), scores = (
-        single.value_and_gradient(mdp, objective, mu),
-        [a.pool.evaluate(mdp, objective) for a in advice],
-    )
+    loss, cost = single.value_and_gradient(mdp, objective, mu)
+    scores = [own.pool.evaluate(mdp, objective) for own in advice]
     losses = [jnp.where(own.awake, score.losses(), 0) for own, score in zip(advice, scores, strict=True)]
     gradients = [score.gradients() if wanted else None for score, wanted in zip(scores, with_gradients, strict=True)]
-    # The scale and the planners square the cost.
-    return Evaluation(loss, cost, losses, gradients), finite(loss, cost * cost, jnp.concatenate(losses), gradients)
-
-
-class KnownScores(Scores):
-    """A group's scores, which do not work out again what an `Evaluation` holds."""
-
-    def __init__(self, scores: Scores, losses: ByExpert, gradients: Any) -> None:
-        self.scores, self.known_losses, self.known_gradients = scores, losses, gradients
-
-    def losses(self) -> ByExpert:
-        return self.known_losses
-
-    def gradients(self) -> Any:
-        return self.known_gradients or self.scores.gradients()
-
-    def inner_products(self, cost: Table) -> ByExpert:
-        return self.scores.inner_products(cost)
+    # The scale and the planners square the cost, and mirror descent divides the gradients by the scale.
+    squares = jax.tree.map(jnp.square, (cost, gradients))
+    return Evaluation(loss, cost, losses, gradients), finite(loss, jnp.concatenate(losses), squares)
 
 
 def least_cost(advice: list[Advice], scores: list[Scores], played: Point) -> Scalar:

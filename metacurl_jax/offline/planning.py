@@ -1,17 +1,21 @@
 """A bounded number of mirror steps from a warm start, for learners that plan in every episode."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
 
+from metacurl_jax.core.derivatives import recomputed
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Flag, Scalar, StateLaws
-from metacurl_jax.core.skipping import only_if
+from metacurl_jax.core.skipping import recomputed_if
 from metacurl_jax.core.trees import finite
-from metacurl_jax.offline.problem import Point, Problem, decrease, interpolate, slope_and_curvature
+from metacurl_jax.offline.problem import Point, Problem, interpolate, slope_and_curvature
 from metacurl_jax.offline.scale import actions_matter, cost_scale, mean_costs
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -33,7 +37,7 @@ class Plan(NamedTuple):
 
 
 class PlanResult(NamedTuple):
-    """A new plan, and its state laws; by how much its value is lower; the rounds taken; whether all was finite."""
+    """A new plan, and its state laws; its gain, which has no derivative; the rounds taken; whether all was finite."""
 
     plan: Plan
     laws: StateLaws
@@ -101,38 +105,45 @@ class Planner(Module):
         def bounded(rate: Scalar) -> Scalar:
             return jnp.clip(rate * size, self.min_rate, self.max_rate) / size
 
-        def step(old: _Iterate, overshoot: Scalar) -> tuple[_Iterate, None]:
-            point, rate = old.point, old.rate
-            direction, smoothing = point.cost + old.momentum * old.direction, self.smoothing + old.extra_smoothing
-            policy = single.mirror_step(problem.mdp, problem.kernel, point.policy, direction, rate, smoothing)
+        def step(overshoot: Scalar, old: _Iterate) -> _Iterate:
+            point, rate, (momentum, extra_smoothing, gained, taken) = old.point, old.rate, old.search
+            direction = point.cost + momentum * old.direction
+            policy = single.mirror_step(
+                problem.mdp, problem.kernel, point.policy, direction, rate, self.smoothing + extra_smoothing
+            )
             trial = plain.at(policy)
             slope, curvature = slope_and_curvature(*lax.stop_gradient((point, trial, shift)))
-            slope, reach = jnp.maximum(slope, 0), rate * scale
+            descent, reach = jnp.maximum(slope, 0), rate * scale
             damping = self.damping * scale * reach / (1 + reach / self.damping_limit) + _ROUNDING * size
-            best = jnp.exp2(jnp.round(jnp.log2((slope + damping) / (jnp.maximum(curvature, 0) + damping))))
+            best = jnp.exp2(jnp.round(jnp.log2((descent + damping) / (jnp.maximum(curvature, 0) + damping))))
+            best = lax.stop_gradient(best)
             share = jnp.minimum(best, 1)
             change = jnp.clip(overshoot * best, 1 / self.max_rate_change, self.max_rate_change)
             point = interpolate(point, _shifted(trial, shift), share)  # Its gradient is exact for a quadratic.
-            gain, momentum = share * slope / scale, self.momentum * jnp.minimum(self.overshoot * best, 1)
-            extra = sum((jnp.where(gain > least, more, 0) for least, more in self.extra_smoothing), zero)
-            return _Iterate(point, bounded(rate * change), direction, momentum, extra), None
+            extra = sum(jnp.where(share * descent / scale > least, more, 0) for least, more in self.extra_smoothing)
+            momentum, gain = self.momentum * jnp.minimum(self.overshoot * best, 1), slope - share * curvature / 2
+            search = jnp.stack([momentum, extra + zero, gained + share * gain, taken + 1])
+            return _Iterate(point, bounded(rate * change), direction, search)
 
-        def one_round(old: _Progress) -> _Progress:
-            overshoots = [self.overshoot if index < self.overshoot_steps else 1 for index in range(self.steps)]
-            iterate, _ = lax.scan(step, old.iterate, jnp.array(overshoots, size.dtype))
-            gain = decrease(old.iterate.point, iterate.point)
-            going = (gain > self.steps * self.tolerance * scale) | (stale & (old.gain + gain < self.stale_gain * scale))
-            return _Progress(iterate, old.gain + gain, old.rounds + 1, going)
+        def step_if_going(carry: tuple[_Iterate, Scalar], schedule: Any) -> tuple[tuple[_Iterate, Scalar], None]:
+            """Beside the iterate goes the gain before this round, which is infinite once it has stopped."""
+            (old, before), (overshoot, ends_round) = carry, schedule
+            if self.rounds == 1:
+                return (recomputed(lambda: step(overshoot, old)), before), None
+            new = recomputed_if(before < jnp.inf, functools.partial(step, overshoot), old)
+            gained = lax.stop_gradient(new.search[2])
+            is_behind = stale & (gained < self.stale_gain * scale) & (before < jnp.inf)
+            going = (gained - before > self.steps * self.tolerance * scale) | is_behind
+            return (new, jnp.where(ends_round, jnp.where(going, gained, jnp.inf), before)), None
 
         rate, zero = jnp.where(plan.rate > 0, bounded(plan.rate), 1 / size), jnp.zeros_like(size)
-        ((point, rate, *_), gain, taken, _), _ = lax.scan(
-            lambda old, _: (one_round(old) if self.rounds == 1 else only_if(old.going, one_round, old), None),
-            _Progress(_Iterate(start, rate, start.cost, zero, zero), zero, zero, jnp.ones((), bool)),
-            length=self.rounds,
-        )
+        places = np.tile(np.arange(self.steps), self.rounds)
+        overshoots = jnp.where(places < self.overshoot_steps, self.overshoot, 1).astype(size.dtype)
+        first = _Iterate(start, rate, start.cost, jnp.zeros(4, size.dtype)), zero
+        ((point, rate, _, search), _), _ = lax.scan(step_if_going, first, (overshoots, places == self.steps - 1))
         is_finite = finite(value, single.value(problem.mdp, problem.objective, point.mu), size, point.policy)
-        plan = Plan(point.policy, jnp.where(flat, plan.rate, rate))
-        return PlanResult(plan, single.laws_of(point.mu), gain, taken, is_finite)
+        plan, (*_, gain, taken) = Plan(point.policy, jnp.where(flat, plan.rate, rate)), lax.stop_gradient(search)
+        return PlanResult(plan, single.laws_of(point.mu), gain, taken / self.steps, is_finite)
 
 
 def _shifted(point: Point, shift: Table) -> Point:
@@ -141,15 +152,9 @@ def _shifted(point: Point, shift: Table) -> Point:
 
 
 class _Iterate(NamedTuple):
+    """`search` holds the next step's momentum and extra smoothing, and the gain and the steps so far."""
+
     point: Point
     rate: Scalar
     direction: Table
-    momentum: Scalar
-    extra_smoothing: Scalar
-
-
-class _Progress(NamedTuple):
-    iterate: _Iterate
-    gain: Scalar
-    rounds: Scalar
-    going: Flag
+    search: Float[Array, " 4"]

@@ -8,6 +8,8 @@ VECTOR = 8
 UNROLL = 12
 # That backend splits a reduction over a longer axis than this into three kernels.
 WINDOW = 32
+# The steps of a pass in each trip of its loop on an accelerator, where the host launches every trip.
+STEPS_PER_TRIP = 4
 
 
 def is_cpu() -> bool:

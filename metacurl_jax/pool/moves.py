@@ -25,9 +25,12 @@ class Move(NamedTuple):
     probabilities: Float[Array, "E J L"] | Float[Array, "X J"]
 
 
-def fold(combine: Callable[[Array, Array], Array], reduce: Callable[..., Array], array: Array) -> Array:
+def fold(
+    combine: Callable[[Array, Array], Array], reduce: Callable[..., Array], array: Array, fenced: bool = True
+) -> Array:
     """Reduce the leading axis. A short one is unrolled, which XLA's CPU backend vectorises better."""
-    return fence(functools.reduce(combine, list(array)) if len(array) <= UNROLL else reduce(array, axis=0))
+    result = functools.reduce(combine, list(array)) if len(array) <= UNROLL else reduce(array, axis=0)
+    return fence(result) if fenced else result
 
 
 def summed(array: Array, axis: int = 0) -> Array:
@@ -49,14 +52,19 @@ def as_rows(tables: Float[Array, "H ..."]) -> Float[Array, "H size"]:
     return fence(tables).reshape(len(tables), -1)
 
 
-def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, " X*L"]:
-    """The law of the next state, from the fenced occupancy of one step."""
-    routes, probabilities = move
-    mass, arrived = _into_junctions(routes, mass.reshape(-1, mass.shape[1] // states), states)
+def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, "#J+X L"]:
+    """From the fenced occupancy of one step. The last X rows are the law of the next state."""
+    (entry, successors, _), probabilities = move
+    pooled, junctions = mass.reshape(-1, mass.shape[1] // states), successors.shape[1]
+    if entry is not None:  # The mass at each junction, and after it that which has gone straight to its next state.
+        pooled = _scatter(jnp.zeros((junctions + states, pooled.shape[1]), mass.dtype), entry, pooled)
+    if not junctions:
+        return pooled
     if probabilities.ndim == 2:
-        spread = jnp.matmul(probabilities, mass, precision="highest")
-        return (spread if routes.entry is None else arrived + spread).ravel()
-    return _trimmed(move, lambda successors: _into_states(successors, probabilities, mass, arrived)).ravel()
+        spread = jnp.matmul(probabilities, pooled[:junctions], precision="highest")
+        return spread if entry is None else pooled[junctions:] + spread
+    arrived = jnp.zeros((states, pooled.shape[1]), mass.dtype) if entry is None else pooled
+    return _trimmed(move, lambda successors: _into_states(successors, probabilities, pooled, arrived, states))
 
 
 def _trimmed(move: Move, function: Callable[[Array], Array]) -> Array:
@@ -67,33 +75,18 @@ def _trimmed(move: Move, function: Callable[[Array], Array]) -> Array:
     return lax.cond(used <= 1, lambda: function(successors[:, :1]), lambda: function(successors))
 
 
-def _into_junctions(
-    routes: Routes, by_row: Float[Array, "A*X L"], states: int
-) -> tuple[Float[Array, "J L"], Float[Array, "X L"]]:
-    """The mass at each junction, and that which has gone straight to its next state."""
-    junctions, lanes = routes.successors.shape[1], by_row.shape[1]
-    if routes.entry is None:
-        # Zeros that wait for the last law to be read can take its place in memory. Constant ones need two more copies.
-        return by_row, 0 * lax.stop_gradient(by_row[:states])
-    pooled = _scatter(jnp.zeros((junctions + states, lanes), by_row.dtype), routes.entry, by_row)
-    return pooled[:junctions], pooled[junctions:]
-
-
 def _into_states(
-    successors: Int[Array, "E J"],
-    probabilities: Float[Array, "E J L"],
-    mass: Float[Array, "J L"],
-    arrived: Float[Array, "X L"],
-) -> Float[Array, "X L"]:
-    """`arrived`, plus the junctions' mass as the noise spreads it."""
-    (outcomes, junctions), (states, lanes) = successors.shape, arrived.shape
+    successors: Int[Array, "E J"], probabilities: Float[Array, "E J L"], mass: Array, arrived: Array, states: int
+) -> Array:
+    """The mass in the first J rows of `mass`, as the noise spreads it, added to the last X rows of `arrived`."""
+    (outcomes, junctions), lanes = successors.shape, arrived.shape[1]
+    mass = mass[:junctions]
     if probabilities.shape[1] == 1 and junctions > 2 * states and outcomes <= UNROLL and lanes >= VECTOR:
         # Weigh the mass after it has moved, when there are fewer entries.
-        nothing, pairs = jnp.zeros_like(arrived), _by_outcome(probabilities, successors)
-        return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived)
-    if not junctions:
-        return arrived
-    return _scatter(arrived, successors.ravel(), fence(probabilities * mass[None, :junctions]).reshape(-1, lanes))
+        nothing, pairs = jnp.zeros((states, lanes), mass.dtype), _by_outcome(probabilities, successors)
+        return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived[-states:])
+    targets = successors.ravel() + (len(arrived) - states)
+    return _scatter(arrived, targets, fence(probabilities * mass[None]).reshape(-1, lanes))
 
 
 def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "A*X L"]:
@@ -102,7 +95,7 @@ def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "
     It is not fenced. In this shape a gather is vectorised together with its consumer, and alone it is not.
     """
     routes, probabilities = move
-    by_state = fence(value, stored=True).reshape(states, -1)
+    by_state = value.reshape(states, -1)
     if not (junctions := routes.successors.shape[1]):
         return _gather(by_state, routes.entry)
 

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Count, ExpertMask, Policies, StateLaws
+from metacurl_jax.core.shapes import ByExpert, Count, ExpertMask, Flag, Policies, StateLaws
 from metacurl_jax.pool import backend, single, sweeps
 from metacurl_jax.pool.blocks import Blocking, Packed
-from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool.fence import apart, fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, Loss, flip, mix_lanes, raw_gradients, spread
 from metacurl_jax.pool.scores import Scores
@@ -61,6 +61,10 @@ class Pool:
         lanes = self.tables.unpack()
         return Table(jnp.take(lanes, index, axis=-1, mode="clip"))
 
+    def laws_of(self, index: Count) -> StateLaws:
+        """Those of a `member`, under the kernel that `mix` or `under` was last given."""
+        return jnp.take(_laws_of(self).unpack(), index, axis=-1, mode="clip")
+
     def replace(self, policies: Policies) -> "Pool":
         """A pool of the same size that holds these policies."""
         return Pool(self.tables.repack(policies.transpose(1, 3, 2, 0)))
@@ -77,11 +81,13 @@ class Pool:
         rates: ByExpert,
         smoothing: ByExpert,
         reset: ExpertMask | None = None,
+        wanted: Flag | None = None,
     ) -> "Pool":
         """Each policy's mirror step from (1 - smoothing)·policy + smoothing·uniform, for a smoothing above 0.
 
         `cost` may be `Scores.gradients()`. One that is not finite gives a policy that is not. The policies in `reset`
-        become uniform: that is the step at rate 0 and smoothing 1, so here it needs no pass of its own.
+        become uniform: that is the step at rate 0 and smoothing 1, so here it needs no pass of its own. If the step is
+        not `wanted` all stay as they are, whatever the cost holds.
         """
         if reset is not None:
             rates, smoothing = jnp.where(reset, 0, rates), jnp.where(reset, 1, smoothing)
@@ -90,7 +96,8 @@ class Pool:
             if isinstance(cost, GradientUnder):
                 mu = sweeps.forward(mdp, dataclasses.replace(cost.kernel, **own_cost), policies)
                 own_cost = raw_gradients(mdp, cost.objective, mu)
-            return sweeps.smoothed_mirror(mdp, dataclasses.replace(kernel, **own), policies, own_cost, rates, smoothing)
+            own_kernel = dataclasses.replace(kernel, **own)
+            return sweeps.smoothed_mirror(mdp, own_kernel, policies, own_cost, rates, smoothing, wanted)
 
         costs = self._own_parts(cost.kernel) if isinstance(cost, GradientUnder) else cost.blocks
         sizes = map(self._blocking.split, (rates, smoothing))
@@ -98,11 +105,13 @@ class Pool:
 
     def towards(self, policy: Table, shares: ByExpert) -> "Pool":
         """Each policy, moved its share of the way to `policy`."""
-        target = policy.materialised().lane.reshape(-1, 1)
+        target = policy.lane.reshape(-1, 1)
+
+        def moved(rows: Array, target: Array, shares: ByLane) -> Array:
+            return rows + shares[None] * (target - rows)
 
         def block(policies: Lanes, shares: ByLane) -> Lanes:
-            rows = policies.reshape(len(target), -1)
-            return fence(rows + shares[None] * (target - rows)).reshape(policies.shape)
+            return apart(moved, policies.reshape(len(target), -1), target, shares).reshape(policies.shape)
 
         return self._holding(self._blocking.map(block, self.tables.blocks, self._blocking.split(shares)))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,8 +14,9 @@ from jaxtyping import Float
 from metacurl_jax.core.arithmetic import product
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import ByExpert
-from metacurl_jax.pool import sweeps
+from metacurl_jax.pool import backend, sweeps
 from metacurl_jax.pool.blocks import Packed
+from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.lanes import Lanes, Loss, lane_gradients, lane_values, linearise
 from metacurl_jax.pool.table import Table
 
@@ -54,7 +56,11 @@ class Scores:
     def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:
         def blend(mu: Lanes, weights: Float[Array, "R L"]) -> Array:
             columns = self._columns(mu)
-            return columns * weights.T if self._blocking.lanes == 1 else product(columns, weights.T)
+            if self._blocking.lanes > backend.VECTOR or not backend.is_cpu():
+                return product(columns, weights.T)
+            # Spelled out, the sums of all the pools take one pass.
+            terms = (columns[:, lane, None] * own[None] for lane, own in enumerate(fence(weights.T, always=True)))
+            return functools.reduce(operator.add, terms)
 
         return self._by_block(blend, self._blocking.split(weights, fill=0)).sum(0)
 

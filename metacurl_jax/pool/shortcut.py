@@ -14,9 +14,9 @@ from jax.interpreters import ad, batching, mlir
 from metacurl_jax.core.tangents import jvp_of_moving
 
 
-def shortcut(fast: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
+def shortcut(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
     """`fast`, or under differentiation `plain`. They must agree, and close over no traced value."""
-    function = jax.custom_jvp(lambda *arguments: _batch_first.bind(fast(*arguments)))
+    function = jax.custom_jvp(lambda *arguments: jax.tree.map(_batch_first.bind, fast(*arguments)))
     function.defjvp(functools.partial(_jvp, plain), symbolic_zeros=True)
     return function
 
@@ -48,7 +48,7 @@ def by_rule(
 
 
 def _jvp(plain: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    return jvp_of_moving(lambda *arguments: _batch_first.bind(plain(*arguments)), primals, tangents)
+    return jvp_of_moving(lambda *arguments: jax.tree.map(_batch_first.bind, plain(*arguments)), primals, tangents)
 
 
 # An identity that moves `vmap`'s axis to the front. JAX assumes, without checking, that a function and its custom

@@ -1,50 +1,86 @@
-"""Loops over the horizon. A leaf of `tables` whose leading axis is 1 serves every step."""
+"""Loops over the horizon.
+
+A step is a sequence of *stages*, each `stage(carry, row, *tables)` with one step of `target` and of each table. All but
+the last give the next stage's carry. The last gives the next step's, and the new row of `target`. A leaf of `tables`
+whose leading axis is 1 serves every step.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array, lax
 
+from metacurl_jax.pool import backend
+from metacurl_jax.pool.fence import apart
 from metacurl_jax.pool.shortcut import shortcut
 
+Stage = Callable[..., Any]
 
-def scan_steps(body: Callable[..., Any], carry: Any, tables: Any, horizon: int, reverse: bool = False) -> Any:
-    """`lax.scan` of `body(carry, *one step of each table)`."""
-    leaves, tree = jax.tree.flatten(tables)
-    constant = [leaf[0] if len(leaf) != horizon else None for leaf in leaves]
-    varying = [leaf if len(leaf) == horizon else None for leaf in leaves]
+
+def rewrite_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+    """`target`, with each row replaced. No stage may close over a traced value.
+
+    On a CPU, rows are overwritten while they are in the cache. Reverse mode would pass over all of `target` at every
+    step of that loop, so derivatives come from `stack_steps`.
+    """
+    plain = functools.partial(stack_steps, stages, reverse=reverse)
+    if not backend.is_cpu():
+        return plain(carry, target, tables)
+    return shortcut(functools.partial(_in_place, stages, reverse=reverse), plain)(carry, target, tables)
+
+
+def stack_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+    """The same by a plain scan."""
+    horizon, (fixed, varying, merge) = _horizon(target), _split(target, tables)
 
     def step(carry: Any, rows: list[Any]) -> Any:
-        merged = [fixed if row is None else row for fixed, row in zip(constant, rows, strict=True)]
-        return body(carry, *jax.tree.unflatten(tree, merged))
+        for stage in stages:
+            carry = stage(carry, *merge(fixed, rows))
+        return carry
 
-    return lax.scan(step, carry, varying, length=horizon, reverse=reverse)
+    unroll = 1 if backend.is_cpu() else backend.STEPS_PER_TRIP
+    return lax.scan(step, carry, varying, horizon, reverse, unroll)[1]
 
 
-def rewrite_steps(body: Callable[..., Any], carry: Any, target: Array, tables: tuple[Any, ...]) -> Array:
-    """Replace each row of `target`, from the last step back: `body(carry, row, *tables) -> (carry, new row)`.
-
-    `body` may close over no traced value. Rows are overwritten while they are in the cache. Reverse mode would pass
-    over all of `target` at every step of that loop, so derivatives come from a plain scan.
+def _in_place(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+    """XLA's CPU runtime takes up to 8 kernels in order. With more it tracks their dependencies, which on a small
+    problem takes a third of a pass. So each stage is a call of its own.
     """
-    horizon = len(target)
+    horizon, (fixed, varying, merge) = _horizon(target), _split(target, tables)
+    count, structure = len(jax.tree.leaves(target)), jax.tree.structure(target)
 
-    def step(state: tuple[Any, Array], n: Array, *rows: Any) -> tuple[Any, None]:
-        carry, target = state
-        row = lax.dynamic_index_in_dim(target, n[0], keepdims=False, allow_negative_indices=False)
-        carry, row = body(carry, row, *rows)
-        return (carry, lax.dynamic_update_index_in_dim(target, row, n[0], 0, allow_negative_indices=False)), None
+    def run(stage: Stage, is_last: bool, carry: Any, trip: Array, fixed: list[Any], varying: list[Any]) -> Any:
+        at = horizon - 1 - trip if reverse else trip
+        row_of = functools.partial(lax.dynamic_index_in_dim, index=at, keepdims=False, allow_negative_indices=False)
+        result = stage(carry, *merge(fixed, jax.tree.map(row_of, varying)))
+        if not is_last:
+            return result
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=at, axis=0, allow_negative_indices=False)
+        return result[0], list(map(write, varying[:count], jax.tree.leaves(result[1])))
 
-    def in_place(carry: Any, target: Array, tables: Any) -> Array:
-        steps = np.arange(horizon)[:, None]  # A column stays a constant. For a flat range XLA compiles a kernel.
-        return scan_steps(step, (carry, target), (steps, *tables), horizon, reverse=True)[0][1]
+    def step(trip: Array, state: tuple[Any, list[Array]]) -> Any:
+        carry, whole = state[0], [*state[1], *varying[count:]]
+        for at, stage in enumerate(stages, 1):
+            carry = apart(functools.partial(run, stage, at == len(stages)), carry, trip, fixed, whole)
+        return carry
 
-    return shortcut(in_place, functools.partial(stack_steps, body))(carry, target, tables)
+    return jax.tree.unflatten(structure, lax.fori_loop(0, horizon, step, (carry, varying[:count]))[1])
 
 
-def stack_steps(body: Callable[..., Any], carry: Any, target: Array, tables: tuple[Any, ...]) -> Array:
-    """The same by a plain scan."""
-    return scan_steps(body, carry, (target, *tables), len(target), reverse=True)[1]
+def _horizon(target: Any) -> int:
+    return len(jax.tree.leaves(target)[0])
+
+
+def _split(target: Any, tables: tuple[Any, ...]) -> tuple[list[Any], list[Any], Callable[..., Any]]:
+    """The leaves that serve every step, and the others, with None in each other's places; and what merges them."""
+    horizon, (leaves, structure) = _horizon(target), jax.tree.flatten((target, *tables))
+
+    def merge(fixed: list[Any], rows: list[Any]) -> Any:
+        return jax.tree.unflatten(
+            structure, [own if row is None else row for own, row in zip(fixed, rows, strict=True)]
+        )
+
+    fixed = [None if len(leaf) == horizon else leaf[0] for leaf in leaves]
+    return fixed, [leaf if len(leaf) == horizon else None for leaf in leaves], merge

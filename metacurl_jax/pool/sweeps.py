@@ -4,16 +4,19 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.core.mdp import MDP, fixes_first_action
+from metacurl_jax.core.shapes import Flag
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, flip, mix_lanes, only_allowed, spread, tile
 from metacurl_jax.pool.moves import Move, least, pull, push, total
-from metacurl_jax.pool.shortcut import by_rule
-from metacurl_jax.pool.steps import rewrite_steps, scan_steps, stack_steps
+from metacurl_jax.pool.shortcut import by_rule, shortcut
+from metacurl_jax.pool.steps import rewrite_steps, stack_steps
 
 
 def state_laws(mdp: MDP, kernel: Kernel, policy: Lanes) -> LaneLaws:
@@ -21,23 +24,29 @@ def state_laws(mdp: MDP, kernel: Kernel, policy: Lanes) -> LaneLaws:
     return laws_and_mixture(mdp, kernel, policy, None)[0]
 
 
+@jax.jit
 def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Lanes, weights: ByLane | None) -> tuple[LaneLaws, Array]:
     """`state_laws`, and the occupancy `[N,A,X]` of the lanes mixed by `weights`, summed while it is in cache."""
-    states, uniform_next = mdp.num_states, kernel.uniform_next
-    lanes = policy.shape[-1] // states
-    start = spread(mdp.initial.T.astype(policy.dtype), lanes)
-    is_uniform = (
-        None if uniform_next is None else tile(jnp.broadcast_to(uniform_next, lanes).astype(policy.dtype), states)
-    )
+    (horizon, states, actions), uniform_next, dtype = mdp.shape, kernel.uniform_next, policy.dtype
+    lanes, is_pinned = policy.shape[-1] // states, fixes_first_action(mdp)
+    start = spread(mdp.initial.T.astype(dtype), lanes)
+    is_uniform = None if uniform_next is None else tile(jnp.broadcast_to(uniform_next, lanes).astype(dtype), states)
 
-    def step(law: Array, move: Move, policy: Array, first: Array) -> tuple[Array, Any]:
-        mass = fence(jnp.where(first, start, law[None] * policy) if fixes_first_action(mdp) else law[None] * policy)
-        following = push(move, mass, states)
-        outputs = law, None if weights is None else mix_lanes(mass, weights)
-        return following if is_uniform is None else jnp.where(is_uniform > 0, 1 / states, following), outputs
+    def move_on(law: Array, _: Any, move: Move, policy: Array, pinned: Any, weights: Any, __: Any) -> Any:
+        mass = fence(jnp.where(pinned[0], pinned[1], law[None] * policy) if is_pinned else law[None] * policy)
+        return push(move, mass, states), None if weights is None else mix_lanes(mass, weights)
 
-    tables = (Move(kernel.routes, kernel.probabilities), policy, jnp.arange(mdp.horizon) == 0)
-    return scan_steps(step, start.sum(0) if fixes_first_action(mdp) else start, tables, mdp.horizon)[1]
+    def arrive(moved: Any, *rows: Any) -> Any:
+        law, is_uniform = moved[0][-states:].ravel(), rows[-1]
+        law = law if is_uniform is None else jnp.where(is_uniform > 0, 1 / states, law)
+        return law, (law, moved[1])
+
+    mixture = None if weights is None else jnp.zeros((horizon, actions, states), dtype)
+    pinned, shared = (np.arange(horizon) == 0, start[None]) if is_pinned else None, (weights, is_uniform)
+    tables = Move(kernel.routes, kernel.probabilities), policy, pinned, *jax.tree.map(lambda own: own[None], shared)
+    first, target = start.sum(0) if is_pinned else start, (jnp.zeros((horizon, states * lanes), dtype), mixture)
+    following, mixture = rewrite_steps((move_on, arrive), first, target, tables, reverse=False)
+    return fence(jnp.concatenate([first[None], following[:-1]])), mixture
 
 
 def joint(mdp: MDP, laws: LaneLaws, policy: Lanes) -> Lanes:
@@ -68,59 +77,82 @@ def backward(
     q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
     forbidden actions. With a `rate`, an infinite cost elsewhere makes it NaN. `choose` may close over no traced value.
     `linear` is for a pass over tangents, which JAX must be able to transpose.
+    The outputs are written over the cost; or with a `rate` over the first table, which is the old policy.
     """
     _, states, actions = mdp.shape
     allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked else None
 
-    def step(value: Array, cost: Array, move: Move, rate: Any, factor: Any, allowed: Any, *rows: Any) -> Any:
-        future = pull(move, value if factor is None else factor * value, states)
-        cost = cost.reshape(future.shape)
-        if rate is not None:  # The rate's derivative must not see what a forbidden action costs.
-            cost = jnp.where(allowed, cost, 0)
-        q = cost + future if rate is None else rate * cost + future + (cost - cost)
-        q = fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True)
-        return choose(q.reshape(actions, -1), *rows)
+    def look_ahead(
+        value: Array, row: Array, cost: Any, move: Move, rate: Any, factor: Any, allowed: Any, _: Any
+    ) -> Any:
+        future = pull(move, value if factor is None else fence(factor * value), states)
+        if rate is None:
+            q = row.reshape(future.shape) + future
+        else:  # The rate's derivative must not see what a forbidden action costs.
+            cost = _zero_in_derivatives(allowed, cost.reshape(future.shape))
+            q = rate * cost + future + (cost - cost)
+        return fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True).reshape(actions, -1)
 
-    factor = None if kernel.discount is None else kernel.discount[0][None]
-    rate = None if rate is None else rate[None, None]
-    tables = (Move(kernel.routes, kernel.probabilities), rate, factor, allowed, *tables)
-    return (stack_steps if linear else rewrite_steps)(step, jnp.zeros(cost.shape[-1], cost.dtype), cost, tables)
+    def decide(q: Array, row: Array, cost: Any, *rows: Any) -> Any:
+        return choose(q, *rows[-1]) if cost is None else choose(q, row, *rows[-1])
+
+    first, factor = jnp.zeros(cost.shape[-1], cost.dtype), None if kernel.discount is None else kernel.discount[0][None]
+    target, apart, rates = cost, None, None
+    if rate is not None:
+        target, apart, rates, tables = jnp.broadcast_to(tables[0], cost.shape), cost, rate[None, None], tables[1:]
+    tables = apart, Move(kernel.routes, kernel.probabilities), rates, factor, allowed, tables
+    return (stack_steps if linear else rewrite_steps)((look_ahead, decide), first, target, tables, reverse=True)
+
+
+_zero_in_derivatives = shortcut(lambda _, cost: cost, lambda allowed, cost: jnp.where(allowed, cost, 0))
 
 
 def _tilt(weights: Array, shift: Array) -> tuple[Array, Array]:
-    weights = fence(weights)
-    mass = total(weights)
+    weights = fence(weights, always=True)  # Or the old policy would be read after its row has been overwritten.
+    mass = total(weights, fenced=False)
     return shift - jnp.log(mass), weights / mass[None]
 
 
-def smoothed_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: ByLane, smoothing: ByLane) -> Lanes:
+@jax.jit
+def smoothed_mirror(
+    mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes, rate: ByLane, smoothing: ByLane, wanted: Flag | None = None
+) -> Lanes:
     """The mirror step from (1 - smoothing)·policy + smoothing·uniform, for a rate and a smoothing > 0 per lane.
 
     Values are carried times the rate, so nothing is divided by it. A lane with rate 0 and smoothing 1 is reset.
     A cost that is not finite gives a policy that is not, so callers need no pass of their own to find it.
+    If the step is not `wanted` the policy stays, whatever the cost holds.
     """
     smoothing = tile(smoothing, mdp.num_states)[None]
     # Forbidden actions get this floor too, but their q is infinite.
     floor = smoothing * spread(1 / mdp.allowed.sum(-1, dtype=policy.dtype).reshape(-1, mdp.num_states), len(rate))
-    return by_rule(_smoothed_mirror, _exponent, _tangent)(kernel, mdp, policy, cost, rate, 1 - smoothing, floor)
+    step = by_rule(_smoothed_mirror, _exponent, _tangent)
+    if wanted is None:
+        return step(kernel, mdp, policy, cost, rate, 1 - smoothing, floor)
+
+    def plain(kernel: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, *more: Array) -> Lanes:
+        sizes, wanted = more[:-1], more[-1][0]
+        return jnp.where(wanted, step(kernel, mdp, policy, jnp.where(wanted, cost, 0), *sizes), policy)
+
+    return shortcut(_smoothed_mirror, plain)(kernel, mdp, policy, cost, rate, 1 - smoothing, floor, wanted[None])
 
 
 def _smoothed_mirror(
-    kernel: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array
+    kernel: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array, *wanted: Array
 ) -> Lanes:
-    def choose(q: Array, policy: Array, kept: Array, floor: Array) -> tuple[Array, Array]:
+    def choose(q: Array, policy: Array, kept: Array, floor: Array, *wanted: Array) -> tuple[Array, Array]:
         # The shift cancels in both results, so holding it constant changes no derivative.
         shift = least(lax.stop_gradient(q))
-        return _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
+        value, new = _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
+        return value, jnp.where(wanted[0], new, policy) if wanted else new
 
-    return backward(mdp, kernel, choose, cost, policy, kept, floor, rate=rate)
+    return backward(mdp, kernel, choose, cost, policy, kept, floor, *wanted, rate=rate)
 
 
 def _exponent(_: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array) -> Lanes:
     """All that a mirror step depends on, besides its kernel."""
-    return jnp.log(kept[:, None] * policy + floor[:, None]) - tile(rate, mdp.num_states)[None, None] * only_allowed(
-        mdp, cost
-    )
+    rates = tile(rate, mdp.num_states)[None, None]
+    return jnp.log(kept[:, None] * policy + floor[:, None]) - rates * only_allowed(mdp, cost)
 
 
 def _tangent(stepped: Lanes, exponent: Lanes, kernel: Kernel, mdp: MDP, *_: Array) -> Lanes:
@@ -144,6 +176,7 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
     return backward(mdp, kernel, choose, cost, policy, masked=False)
 
 
+@jax.jit
 def advantages(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
     """Q - V of a policy, with no regularisation."""
     return backward(mdp, kernel, _advantage, cost, policy, masked=False)

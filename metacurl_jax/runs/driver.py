@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Flag, Occupancy, Scalar
-from metacurl_jax.core.skipping import constant_if_bad
 from metacurl_jax.core.trees import finite, nan_unless, select, shifted, tree_bytes
 from metacurl_jax.learners.agent import Arrival
 from metacurl_jax.learners.learner import Learner, delay_of, mdp_or_placeholder, runner_of

@@ -7,7 +7,7 @@ import pytest
 
 import metacurl_jax as mc
 from metacurl_jax import objectives
-from metacurl_jax.core.skipping import constant_if_bad
+from metacurl_jax.core.derivatives import constant_if_bad
 from tests.learning import KEY, LEARNERS, assert_same_bits
 from tests.problems import random_mdp, stream
 

@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from metacurl_jax.core.flow import CALLS, opened, scan_groups
 from metacurl_jax.pool.vmap_rule.replay import bind, width_of
 from metacurl_jax.pool.vmap_rule.rules import RULES, Value, by_vmap, dtype_of
-from metacurl_jax.pool.vmap_rule.varying import CALLS, MARKER, is_shared_branch, opened, scan_groups, varying
+from metacurl_jax.pool.vmap_rule.varying import MARKER, is_shared_branch, varying
 
 
 def evaluate(traced: Any, inputs: Sequence[Value], size: int) -> list[Value]:

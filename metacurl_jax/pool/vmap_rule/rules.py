@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn
 
+from metacurl_jax.core.flow import is_batched
 from metacurl_jax.pool.backend import UNROLL
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.vmap_rule.replay import bind
@@ -56,26 +56,12 @@ def by_vmap(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 
     def sorted_results(*arrays: Array) -> tuple[dict[int, Array], dict[int, Array]]:
         results = dict(enumerate(bind(equation, *arrays)))
-        own = {at: result for at, result in results.items() if _is_batched(result)}
+        own = {at: result for at, result in results.items() if is_batched(result)}
         return own, {at: result for at, result in results.items() if at not in own}
 
     axes = [-1 if operand.batched else None for operand in operands]
     own, shared = jax.vmap(sorted_results, axes, (-1, None))(*(operand.array for operand in operands))
     return [Value((own | shared)[at], at in own) for at in range(len(equation.outvars))]
-
-
-def _is_batched(array: Array) -> bool:
-    """Whether it differs along the enclosing `vmap`, which is the only one: the rule is called just if it does."""
-    answers: list[bool] = []
-    probe = custom_vmap(lambda array: ())
-
-    @probe.def_vmap
-    def _(size: int, mapped: list[bool], array: Array) -> Any:
-        answers.append(mapped[0])
-        return (), ()
-
-    probe(array)
-    return any(answers)
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
