@@ -30,7 +30,7 @@ MODULES = [
 MODULES += [f".envs.{name}" for name in ("grid", "drones", "charging", "water_heaters", "data_centre", "inventory")]
 # A module may import only from its own group or an earlier one.
 LAYERS = "core pool policies objectives constraints aggregation forecasting estimators exploration offline experts"
-LAYERS += " learners runs scenarios regret fleets interop __init__"
+LAYERS += " learners runs scenarios regret fleets interop public __init__"
 LAYERS += " envs report ev io backtest cli __main__"
 
 
@@ -71,7 +71,7 @@ def test_importing_is_quiet_and_a_missing_extra_names_its_command():
     program = """
 import os, sys, jax
 before = dict(os.environ), dict(jax.config.values)
-import metacurl_jax as mc
+from metacurl_jax import *
 from metacurl_jax.envs import data_centre, drones, water_heaters
 assert before[0] == dict(os.environ)
 assert all(jax.config.values[name] == value for name, value in before[1].items())
@@ -113,6 +113,21 @@ assert plot_savings.__module__ == "metacurl_jax.ev.plots" and "pandas" not in sy
     subprocess.run([sys.executable, "-c", program], check=True)
     for path in set(sources("")) - set(sources("ev", "cli")):
         assert "pandas" not in path.read_text(), path
+
+
+def test_live_use_imports_no_learner_and_any_package_can_come_first():
+    program = """
+import importlib, sys
+import metacurl_jax.cli.charge, metacurl_jax.ev.commands.charge
+assert not {"metacurl_jax.learners", "metacurl_jax.pool", "equinox", "optax"} & sys.modules.keys()
+for first in ("learners", "runs.many", "regret"):
+    for name in [name for name in sys.modules if name.startswith("metacurl_jax")]:
+        del sys.modules[name]
+    importlib.import_module("metacurl_jax." + first)
+    mc = sys.modules["metacurl_jax"]
+    assert mc.objectives.linear and "solve" in dir(mc) and mc.solve and not hasattr(mc, "absent")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def sources(*packages):
