@@ -49,11 +49,14 @@ def optimal_losses(
       smoothing: each solve starts from the last solution, mixed with this share of the uniform policy.
     """
 
-    def optimum(law: Any, objective: Objective, start: Array | None = None) -> tuple[Array, Solution]:
+    def optimum(law: Any, objective: Objective, start: Any = None) -> tuple[Any, Solution]:
         solution = solve(mdp, law, objective, tol, max_iter, start=start, constraints=constraints)
+        if checks.is_concrete(solution):  # In NumPy, since JAX would compile each small operation.
+            solution = jax.device_get(solution)
+            if not (solution.infeasible or _is_accurate(mdp, law, objective, solution, relative_gap)):
+                _refuse("an episode's optimum", solution)
+            return np.where(solution.infeasible, np.inf, solution.value), solution
         accurate = solution.infeasible | _is_accurate(mdp, law, objective, solution, relative_gap)
-        if checks.is_concrete(accurate) and not accurate:
-            _refuse("an episode's optimum", solution)
         value = solution.value + nan_unless(accurate, solution.value.dtype)
         return jnp.where(solution.infeasible, jnp.inf, value), solution
 
@@ -62,12 +65,12 @@ def optimal_losses(
         return lax.map(lambda t: optimum(*at_episode((noise, objectives), t))[0], jnp.arange(len(noise)))
     firsts, labels = _distinct((noise, objectives))
     noise, objectives = jax.device_get((noise, objectives))
-    values, start = [], mdp.uniform_policy()
+    values, start = [], (uniform := np.asarray(mdp.uniform_policy()))
     for first in firsts:
         law, objective = jax.tree.map(lambda leaf, t=first: leaf[t] if np.ndim(leaf) else leaf, (noise, objectives))
         value, solution = optimum(law, objective, start)
         values.append(value)
-        start = (1 - smoothing) * solution.policy + smoothing * mdp.uniform_policy()
+        start = (1 - smoothing) * solution.policy + smoothing * uniform
     return jnp.asarray(np.array(values)[labels])
 
 

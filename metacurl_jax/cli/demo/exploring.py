@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import metacurl_jax as mc
 from metacurl_jax import report
 from metacurl_jax.cli.demo.page import COLOURS, as_text, plural, regret_cells, write_summary
+from metacurl_jax.core.compiling import jit
 from metacurl_jax.envs import uncharted
 from metacurl_jax.learners.exploring.tuning import Powers, TunableBaseline, tunable_baselines
 from metacurl_jax.report import Headline, Plot, Section, Table
@@ -80,7 +81,7 @@ def _ours(world: mc.Scenario, keys: jax.Array, agents: int) -> _Entry:
 
 
 def _tuned(rival: TunableBaseline, world: mc.Scenario, keys: jax.Array, agents: int) -> _Entry:
-    @jax.jit
+    @jit
     def play(settings: dict[str, Any]) -> jax.Array:
         learner = rival.build(world.mdp.initial, world.mdp.horizon, world.mdp.num_actions, stationary=True, **settings)
         return jax.lax.map(lambda key: mc.simulate(learner, key, world, agents).loss, keys)

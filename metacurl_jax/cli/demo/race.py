@@ -14,7 +14,8 @@ from jax import Array
 
 import metacurl_jax as mc
 from metacurl_jax.cli.demo.problems import Demo
-from metacurl_jax.cli.demo.tuning import NoiseEstimates, Rival, Tuned
+from metacurl_jax.cli.demo.tuning import NoiseEstimates, Rival, Tuned, outcome
+from metacurl_jax.core.compiling import jit
 from metacurl_jax.core.extras import require
 from metacurl_jax.runs.stacks import between, first_episode
 
@@ -73,16 +74,14 @@ def race(demo: Demo) -> Race:
     world, mdp = demo.scenario, demo.scenario.mdp
     ours = mc.adaptive_metacurl(mdp)  # First, so that a problem too large for memory is refused at once.
 
-    def losses(comparator: Callable[..., Array], **options: Any) -> np.ndarray:
-        return np.asarray(comparator(mdp, world.noise, world.objectives, **options))
-
+    episodes = _episodes(world)
     # A job that waits for another holds a core idle. So those that need our learner's run come last, the long first.
     pool = ThreadPoolExecutor(jax.local_device_count())
     try:
-        optimal = pool.submit(losses, mc.regret.optimal_losses, tol=demo.tolerance)
+        optimal = pool.submit(_optimal_losses, demo)
         experiment = _Experiment(demo)
         own = pool.submit(experiment.play, ours, lambda state: (ours.estimate(state), mc.beliefs(state)))  # type: ignore[misc]
-        uncontrolled = pool.submit(losses, mc.regret.policy_losses, policies=demo.uncontrolled)
+        uncontrolled = pool.submit(lambda: np.array([outcome(mdp, *one, demo.uncontrolled)[1] for one in episodes]))
         estimates = NoiseEstimates(world, experiment.observed, lambda: own.result().records[0])
         rivals = {name: Rival(estimates, optimal.result, *RIVALS[name]) for name in RIVALS}
         greedy = pool.submit(rivals[GREEDY].at, world.episodes)
@@ -90,7 +89,7 @@ def race(demo: Demo) -> Race:
         paper = pool.submit(
             lambda: experiment.paper(greedy.result().rate or 1, uncontrolled.result() - optimal.result())
         )
-        last = pool.submit(lambda: _last_episode(demo, ours.policy(_first(own.result().state))))
+        last = pool.submit(lambda: _last_episode(demo, *episodes[-1], ours.policy(_first(own.result().state))))
         same = {name: pool.submit(rival.at, None) for name, rival in rivals.items()}
         waiting: list[Any] = [own, optimal, uncontrolled, greedy, *windowed.values(), paper, last, *same.values()]
         bar = require("tqdm", "cli").tqdm
@@ -117,7 +116,7 @@ class _Experiment:
     def __init__(self, demo: Demo) -> None:
         self.scenario = world = demo.scenario
 
-        @jax.jit
+        @jit
         def drawn() -> tuple[Array, Array]:
             keys, draws = jax.random.split(jax.random.key(0), (2, demo.seeds))
             return keys, jax.lax.map(lambda key: world.observe(key, demo.agents), draws)
@@ -145,6 +144,17 @@ class _Experiment:
         return Entry(result.loss, f"{rates[0]:g} to {rates[-1]:g}", _first(result.info))
 
 
+def _episodes(world: mc.Scenario) -> list[tuple[Any, Any]]:
+    """Each one's noise and objective. They are NumPy's, since JAX would compile its slices."""
+    stacks = jax.device_get((world.noise, world.objectives))
+    return [first_episode(between(stacks, number, number + 1)) for number in range(world.episodes)]
+
+
+def _optimal_losses(demo: Demo) -> np.ndarray:
+    world = demo.scenario
+    return np.asarray(mc.regret.optimal_losses(world.mdp, world.noise, world.objectives, tol=demo.tolerance))
+
+
 def _first(by_seed: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0], by_seed)
 
@@ -153,11 +163,12 @@ def _entry(tuned: Tuned) -> Entry:
     return Entry(tuned.loss, "" if tuned.rate is None else f"{tuned.rate:g}", window=tuned.window)
 
 
-def _last_episode(demo: Demo, policy: Array) -> tuple[dict[str, np.ndarray], dict[int, np.ndarray], float]:
-    world, mdp = demo.scenario, demo.scenario.mdp
-    noise, objective = first_episode(between(jax.device_get((world.noise, world.objectives)), -1, world.episodes))
+def _last_episode(
+    demo: Demo, noise: Any, objective: Any, policy: Array
+) -> tuple[dict[str, np.ndarray], dict[int, np.ndarray], float]:
+    mdp = demo.scenario.mdp
 
-    @functools.partial(jax.jit, static_argnums=2)
+    @functools.partial(jit, static_argnums=2)
     def play(draw: int, squads: int, squad: int) -> tuple[Array, Array]:
         # Agents are independent, so a fleet is the mean of its squads, and all sizes share one compilation.
         def add(number: Array, total: Array) -> Array:
@@ -169,11 +180,11 @@ def _last_episode(demo: Demo, policy: Array) -> tuple[dict[str, np.ndarray], dic
 
     draws, least, squad = range(_FLEET_DRAWS), _FLEETS[0], math.gcd(demo.fleet, _FLEETS[0])
     fleets = {size: np.array([play(draw, size // least, least)[1] for draw in draws]) for size in _FLEETS}
+    own, mean_field = outcome(mdp, noise, objective, policy)
     occupancies = {
-        OURS: mc.occupancy(mdp, noise, policy),
+        OURS: own,
         f"played by {demo.fleet:,}": play(0, demo.fleet // squad, squad)[0],
         "optimum": mc.solve(mdp, noise, objective, demo.tolerance, start=mdp.uniform_policy()).occupancy,
-        UNCONTROLLED: mc.occupancy(mdp, noise, demo.uncontrolled),
+        UNCONTROLLED: outcome(mdp, noise, objective, demo.uncontrolled)[0],
     }
-    mean_field = float(jax.jit(objective)(occupancies[OURS]))
-    return {name: np.asarray(mu) for name, mu in occupancies.items()}, fleets, mean_field
+    return {name: np.asarray(mu) for name, mu in occupancies.items()}, fleets, float(mean_field)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 import metacurl_jax as mc
+from metacurl_jax.core.compiling import jit
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import unchecked_occupancy
 from metacurl_jax.runs.stacks import at_episode
@@ -68,7 +69,7 @@ class Rival:
         largest: int | None,
     ) -> None:
         self._estimates, self._optimal, self._largest, self._latest_power = estimates, optimal, largest, 0
-        self._play = jax.jit(functools.partial(_play, estimates.scenario.mdp, build))
+        self._play = jit(functools.partial(_play, estimates.scenario.mdp, build))
         self._played: dict[tuple[int, int | None, int], tuple[float, np.ndarray]] = {}
 
     def at(self, window: int | None) -> Tuned:
@@ -113,6 +114,13 @@ class Rival:
         return loss
 
 
+@jit
+def outcome(mdp: mc.MDP, noise: Any, objective: Any, policy: Any) -> tuple[Array, Array]:
+    """A policy's occupancy and loss in one episode."""
+    mu = unchecked_occupancy(mdp, noise, policy)
+    return mu, average_over_noise(objective, mdp, noise)(mu)
+
+
 def _play(mdp: mc.MDP, build: Callable[..., mc.Learner], rate: float, episodes: Any, bound: float) -> Array:
     """The losses of `run`, for as long as the regret is within the bound."""
     learner, losses = build(mdp, rate, estimator=mc.estimators.window(1)), jnp.full_like(episodes[-1], jnp.inf)
@@ -120,7 +128,7 @@ def _play(mdp: mc.MDP, build: Callable[..., mc.Learner], rate: float, episodes: 
     def episode(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         number, regret, losses, state = carry
         objective, noise, seen, optimal = at_episode(episodes, number)
-        loss = average_over_noise(objective, mdp, noise)(unchecked_occupancy(mdp, noise, learner.policy(state)))
+        _, loss = outcome(mdp, noise, objective, learner.policy(state))
         state, _ = learner.update(state, objective, seen)
         return number + 1, regret + (loss - optimal), losses.at[number].set(loss), state
 
