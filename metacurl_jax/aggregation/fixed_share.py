@@ -3,20 +3,22 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.aggregation.sleeping import weights
+from metacurl_jax.core.arithmetic import at_least, at_most, reciprocal
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import ByExpert, ExpertMask, Scalar
+from metacurl_jax.pool import small
 
 ByRule = Float[Array, "R K"]
 
 # Added to each weight, so that its logarithm stays finite with a share of 0.
 _LEAST_WEIGHT = 1e-30
+# Whatever `max_step` is, no log-weight moves further. Its exponential could overflow.
+_LONGEST_STEP = 20.0
 
 
 class FixedShareState(NamedTuple):
@@ -85,7 +87,7 @@ class FixedShare(Module):
 
     def weights(self, state: FixedShareState, awake: ExpertMask) -> ByExpert:
         """The probabilities with which to mix the experts that are `awake`."""
-        return jnp.sum(weights(state.outer)[:, None] * weights(state.inner, awake), axis=0)
+        return jnp.sum(_among(jnp.exp(state.outer))[:, None] * _among(jnp.exp(state.inner), awake), axis=0)
 
     def update(
         self,
@@ -103,44 +105,57 @@ class FixedShare(Module):
         """
         rates = jnp.asarray([*self.rates, *self.linearised_rates], resolution.dtype)
         on_losses, largest = (np.arange(len(rates)) < len(self.rates))[:, None], self.max_regret * resolution
-        seen = jnp.where(awake, jnp.where(on_losses, regrets.of_experts, regrets.linearised), 0).clip(-largest, largest)
-        spread = state.spread + (jnp.hypot(seen, resolution).mean(1) - state.spread) / jnp.minimum(count, self.memory)
-        steps = self.max_step * jnp.tanh(seen * (rates / spread)[:, None] / self.max_step)
-        share = self.share / (count + self.share_delay)
+        seen = _within(jnp.where(awake, jnp.where(on_losses, regrets.of_experts, regrets.linearised), 0), largest)
+        gain, hazard = 1 / jnp.stack([jnp.minimum(count, self.memory), count + self.share_delay])
+        sizes = jnp.sqrt(seen**2 + resolution**2)
+        spread = state.spread + gain * (sizes.mean(1) - state.spread)
+        most = jnp.minimum(self.max_step, _LONGEST_STEP)
+        steps = most * jnp.tanh(seen * (rates * reciprocal(spread))[:, None] / most)
+        inner, outer = jnp.exp(state.inner), _among(jnp.exp(state.outer))
+        mixtures, share = _among(inner, awake), self.share * hazard
         if specialist is None or len(awake) == 1:
-            inner = _share(weights(state.inner - _relative(state.inner, steps, awake, awake)), share, len(awake))
+            inner = _share(_among(inner * jnp.exp(-_relative(mixtures, steps, awake))), share, len(awake))
         else:
-            trust = jnp.minimum(2 * self.weights(state, awake)[specialist], 1)
-            inner = _with_specialist(state.inner, steps, awake, specialist, trust, share)
+            trust = at_most(2 * jnp.sum(outer * mixtures[:, specialist]), 1)
+            inner = _with_specialist(inner, steps, awake, specialist, trust, share)
 
-        by_rule, rule_weights = regrets.of_mixtures(weights(state.inner, awake)), weights(state.outer)
-        by_rule = jnp.clip(by_rule - jnp.sum(rule_weights * by_rule), -largest, largest)
-        variance = state.variance * (1 - 1 / self.memory) + jnp.sum(rule_weights * by_rule**2)
-        outer = weights(state.outer - jnp.tanh(by_rule / jnp.sqrt(variance + resolution**2)))
-        outer = _share(outer, self.outer_share / (count + self.share_delay), len(outer))
+        by_rule = regrets.of_mixtures(mixtures)
+        by_rule = _within(by_rule - jnp.sum(outer * by_rule), largest)
+        variance = state.variance * (1 - 1 / self.memory) + jnp.sum(outer * by_rule**2)
+        outer = _among(outer * jnp.exp(-jnp.tanh(by_rule * reciprocal(jnp.sqrt(variance + resolution**2)))))
+        outer = _share(outer, self.outer_share * hazard, len(outer))
         return FixedShareState(jnp.log(inner + _LEAST_WEIGHT), jnp.log(outer + _LEAST_WEIGHT), spread, variance)
 
 
 def _with_specialist(
-    log_weights: ByRule, steps: ByRule, awake: ExpertMask, specialist: int, trust: Scalar, share: Scalar
+    weights: ByRule, steps: ByRule, awake: ExpertMask, specialist: int, trust: Scalar, share: Scalar
 ) -> ByRule:
     """The new weights. The specialist is weighed against the rest as a whole, and those among themselves.
 
     In one joint update, its lead would push all the others down to the even share, and erase their ranking.
     """
     others = np.arange(len(awake)) != specialist
-    steps = _relative(log_weights, steps, awake, awake & others)
-    whole = jnp.where(others, jnp.exp(log_weights), 0).sum(1, keepdims=True)
-    log_odds = (log_weights - steps)[:, specialist, None] - jnp.log(whole)
-    side = _share(jax.nn.sigmoid(jnp.where(others, -log_odds, log_odds)), share, 2)
-    rest = _share(weights(log_weights - (1 - trust) * steps, others), share, len(awake) - 1)
-    return side * jnp.where(others, rest, 1)
+    moved = weights * jnp.exp(
+        jnp.where(others, trust - 1, -1) * _relative(_among(weights, awake & others), steps, awake)
+    )
+    own, whole = moved[:, specialist, None], small.total(jnp.where(others, weights, 0), 1)
+    side = _share(jnp.where(others, whole, own) * reciprocal(own + whole), share, 2)
+    return side * jnp.where(others, _share(_among(moved, others), share, len(awake) - 1), 1)
 
 
-def _relative(log_weights: ByRule, steps: ByRule, awake: ExpertMask, among: ExpertMask) -> ByRule:
-    """The steps, less their weighted mean `among` some experts. One that sleeps is charged that mean, and so gets 0."""
-    mean = jnp.sum(weights(log_weights, among) * jnp.where(among, steps, 0), axis=1, keepdims=True)
-    return jnp.where(awake, steps - mean, 0)
+def _among(weights: Array, some: ExpertMask | bool = True) -> Array:
+    """The weights of `some`, made to sum to 1; or all 0 if there are none."""
+    weights = jnp.where(some, weights, 0)
+    return weights * reciprocal(small.total(weights, -1) + jnp.finfo(weights.dtype).tiny)
+
+
+def _relative(mixtures: ByRule, steps: ByRule, awake: ExpertMask) -> ByRule:
+    """The steps, less their mean in each mixture. An expert that sleeps is charged that mean, and so gets 0."""
+    return jnp.where(awake, steps - small.total(mixtures * steps, 1), 0)
+
+
+def _within(regrets: Array, largest: Scalar) -> Array:
+    return at_most(at_least(regrets, -largest), largest)
 
 
 def _share(probabilities: Array, share: Scalar, count: int) -> Array:

@@ -9,18 +9,21 @@ from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.aggregation.schedules import Schedule
-from metacurl_jax.core.arithmetic import faded, product, ratio
+from metacurl_jax.aggregation.sleeping import ASLEEP
+from metacurl_jax.core.arithmetic import NOTHING, faded, mixed, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Counts, Scalar
-from metacurl_jax.core.trees import pushed
+from metacurl_jax.core.trees import pushed, select
 from metacurl_jax.estimators.base import AbstractEstimator, Alternatives, Uncertainty
 from metacurl_jax.estimators.changepoints import ChangePoints, ChangePointState
 from metacurl_jax.estimators.drift import Drift, DriftState
 from metacurl_jax.estimators.regimes import Regimes, RegimeState
+from metacurl_jax.estimators.shrinkage import observations
 from metacurl_jax.forecasting import Forecaster, Stacking
 from metacurl_jax.forecasting.forecaster import ForecasterState
+from metacurl_jax.pool import small
 
 Law = Float[Array, "N E"]
 ByLaw = Float[Array, " 4"]
@@ -122,37 +125,34 @@ class Anticipating(AbstractEstimator):
         return self.advance(mdp, state, counts, Tick())
 
     def advance(self, mdp: MDP, state: Anticipation, counts: Counts, tick: Tick) -> Anticipation:
-        totals = counts.sum(1, keepdims=True)
-        tick, due = tick._replace(known=tick.known & (totals.sum() > 0)), state.laws[0]
-        changes = self.changes.absorb(mdp, state.changes, counts)
-        steady, evidence = self.changes.estimate(mdp, changes), self.changes.shrinkage.log_evidence(counts).max()
+        totals, by_way = small.total(counts, 1), self.changes.shrinkage.log_evidence(counts)
+        learns = small.held((tick.known & (observations(counts) > 0)).astype(counts.dtype))
+        tick, due, count = tick._replace(known=learns > 0), state.laws[0], state.series.seen + learns
+        changes, evidence = self.changes.update(state.changes, counts, by_way), by_way.max()
+        steady = self.changes.estimate(mdp, changes)
 
         regimes, by_regime = self.regimes.update(state.regimes, counts, evidence, tick)
         # One law will hold, not their mean. So the likeliest all but stands alone, and the rest are alternatives.
         chances = regimes.sequence.chances[-1]
-        likeliest = ratio(chances**3, (chances**3).sum())
-        recalled = steady + jnp.tensordot(likeliest, by_regime - steady[None], 1, precision="highest")
+        likeliest = small.normalised(chances**3)
+        recalled = jnp.where(regimes.sequence.regime >= 0, mixed(likeliest, by_regime), steady)
 
         # A step with fewer observations than usual moves its frequencies less far from the forecast.
-        count = jnp.where(tick.known, state.series.seen + 1, state.series.seen)
         agents = jnp.where(tick.known, faded(state.agents, totals, count, self.memory), state.agents)
         frequencies = due[-1] + ratio(counts - totals * due[-1], jnp.maximum(agents, totals))
         series, forecast = self.forecaster.update(state.series, frequencies, tick, resolution=1e-4, hints=steady[None])
-        forecast = jnp.maximum(forecast, self.floor * steady)
         drift = self.drift.update(state.drift, counts, steady)
         drifted = self.drift.law(drift, steady, len(state.laws) - 1)
-        laws = jnp.stack([steady, recalled, drifted, forecast / forecast.sum(1, keepdims=True)])
+        laws = jnp.stack([steady, recalled, drifted, jnp.maximum(forecast, self.floor * steady)])
+        laws = small.normalised(small.held(laws), 2)
 
         weights, spread = self._reweight(state, counts, evidence, count)
-        weights, spread = jnp.where(tick.known, weights, state.weights), jnp.where(tick.known, spread, state.spread)
-        hindsight = jnp.concatenate(
-            [steady[None], regimes.law[None], jnp.where(count > len(state.laws), due[2:], steady[None])]
-        )
-        last, coming = jnp.tensordot(weights, jnp.stack([hindsight, laws], 1), 1, precision="highest")
+        weights, spread = select(tick.known, (weights, spread), (state.weights, state.spread))
+        hindsight = [steady, regimes.law, *jnp.where(count > len(state.laws), due[2:], steady[None])]
+        last, coming = jnp.where(tick.known, mixed(weights, hindsight), state.last), mixed(weights, laws)
         # Where the last two are right, the regimes are only what a drift or a cycle has left behind.
-        others = Alternatives(by_regime, weights[:2].sum() * chances * (1 - likeliest))
+        others = Alternatives(by_regime, (weights[0] + weights[1]) * chances * (1 - likeliest))
         queue = pushed(state.laws, laws)
-        last = jnp.where(tick.known, last, state.last)
         return Anticipation(changes, regimes, drift, series, agents, queue, weights, spread, others, last, coming)
 
     def estimate(self, mdp: MDP, state: Anticipation) -> Law:
@@ -181,16 +181,20 @@ class Anticipating(AbstractEstimator):
     def _reweight(self, old: Anticipation, counts: Counts, evidence: Scalar, count: Scalar) -> tuple[ByLaw, Scalar]:
         """The new `weights` and `spread`. `evidence` is the log-likelihood of `counts` under a law never seen."""
         laws, prior = old.laws[0], jnp.asarray(self.prior, counts.dtype)
-        errors = _errors(laws, jnp.tensordot(old.weights, laws, 1, precision="highest"), counts)
-        gaps = errors - errors.min()
-        spread = faded(old.spread, jnp.minimum(product(old.weights, gaps), 1 + 3 * old.spread), count, self.memory)
+        errors = _errors(laws, mixed(old.weights, laws), counts)
+        gaps = errors + small.largest(-errors)
+        spread = faded(
+            old.spread, jnp.minimum(small.total(old.weights * gaps)[0], 1 + 3 * old.spread), count, self.memory
+        )
         weights = old.weights * jnp.exp(-self.max_step * jnp.tanh(gaps / (1 + spread) / self.max_step))
 
-        age = jnp.minimum(ratio(old.changes.sample_size(), counts.sum()), count)
+        age = jnp.minimum(ratio(old.changes.sample_size(), observations(counts)), count)
         doubt = self.settled / jnp.maximum(age, self.settled)
-        weights = (1 - doubt * self.share) * weights / weights.sum() + doubt * self.share * prior / prior.sum()
+        weights = (1 - doubt * self.share) * small.normalised(weights) + doubt * self.share * prior / prior.sum()
         # A change that none foresaw leaves the last two wrong for a while, before their errors can show it.
-        fit = jax.nn.logsumexp(product(jnp.log(laws).reshape(len(laws), -1), counts.ravel()), b=old.weights)
+        fits = jnp.where(old.weights > 0, small.total(counts[None] * jnp.log(laws), (1, 2)).ravel(), ASLEEP)
+        best = small.largest(fits)[0]
+        fit = best + jnp.log(small.total(old.weights * jnp.exp(fits - best))[0])
         changed = jnp.where(count > len(old.laws), jax.nn.sigmoid(jnp.log(doubt * self.hazard) + evidence - fit), 0)
         quick = jnp.where(prior > 0, jnp.asarray(self.after_change, counts.dtype), 0)
         weights = (1 - jnp.where(quick.sum() > 0, changed, 0)) * weights + changed * ratio(quick, quick.sum())
@@ -204,7 +208,7 @@ def _errors(laws: Float[Array, "4 N E"], expected: Law, counts: Counts) -> ByLaw
     error in a probability, and not in its logarithm.
     """
     variances = expected * (1 - expected)
-    typical = ratio((variances**2).sum(1, keepdims=True), variances.sum(1, keepdims=True))
-    weights, totals = ratio(1.0, variances + jnp.maximum(typical, variances)), counts.sum(1, keepdims=True)
-    apart, misses = laws - expected[None], counts - totals * expected
-    return (apart * (totals[None] * apart - 2 * misses[None]) * weights[None]).sum((1, 2))
+    typical = small.total(variances**2, 1) / (small.total(variances, 1) + NOTHING)
+    apart, totals = laws - expected[None], small.total(counts, 1)
+    weights, misses = ratio(1.0, variances + jnp.maximum(typical, variances)), counts - totals * expected
+    return small.total(apart * (totals[None] * apart - 2 * misses[None]) * weights[None], (1, 2)).ravel()

@@ -1,9 +1,9 @@
 """An estimator that learns when the noise changed, and how alike the steps are."""
 
+import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,8 +14,8 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Counts, Scalar
 from metacurl_jax.core.trees import select
 from metacurl_jax.estimators.base import AbstractEstimator, Uncertainty
-from metacurl_jax.estimators.shrinkage import ByWay, Histories, Shrinkage
-from metacurl_jax.pool import summed
+from metacurl_jax.estimators.shrinkage import ByWay, Histories, Shrinkage, observations, over_steps
+from metacurl_jax.pool import small
 
 
 class ChangePointState(NamedTuple):
@@ -27,7 +27,7 @@ class ChangePointState(NamedTuple):
 
     def sample_size(self) -> Scalar:
         """How many observations the estimate rests on."""
-        return (jnp.exp(self.log_weights).sum(1) * self.counts.sum((1, 2))).sum()
+        return (jnp.exp(self.log_weights).sum(1) * over_steps(self.counts).sum((1, 2))).sum()
 
 
 def adaptive() -> AbstractEstimator:
@@ -72,30 +72,34 @@ class ChangePoints(AbstractEstimator):
         return ChangePointState(counts, jnp.asarray(prior, counts.dtype), jnp.zeros((), jnp.int32))
 
     def absorb(self, mdp: MDP, state: ChangePointState, counts: Counts) -> ChangePointState:
-        dtype, is_segment = counts.dtype, self._is_segment
-        log_hazard = -jnp.log(state.episode.astype(dtype) + self.hazard_delay)
+        return self.update(state, counts, self.shrinkage.log_evidence(counts))
+
+    def update(self, old: ChangePointState, counts: Counts, evidence: Float[Array, " C"]) -> ChangePointState:
+        """`absorb`, given the shrinkage's `log_evidence` of the counts."""
+        dtype, is_segment = counts.dtype, self._is_segment[:, None]
+        log_hazard = -jnp.log(old.episode.astype(dtype) + self.hazard_delay)
 
         # Some weight flows to every forgetting history and to every way, so that each can come back.
-        by_way = jnp.exp(state.log_weights).sum(0, keepdims=True)
-        inherited = jnp.log((1 - self.share) * by_way + self.share / self.shrinkage.size)
-        inflow = jnp.where(is_segment, jax.nn.logsumexp(state.log_weights, 1), -jnp.log(dtype.type(len(self.memories))))
-        prior = jnp.logaddexp(state.log_weights, (log_hazard + inflow)[:, None] + inherited)
-        joint = prior + self.shrinkage.log_likelihoods(state.counts, counts)
-        by_history = jax.nn.logsumexp(joint, 1)
-        total = jax.nn.logsumexp(by_history)
+        by_way = small.total(jnp.exp(old.log_weights), 0)
+        inherited = log_hazard + jnp.log((1 - self.share) * by_way + self.share / self.shrinkage.size)
+        inflow = jnp.where(is_segment, small.log_total(old.log_weights, 1), -math.log(max(len(self.memories), 1)))
+        prior = jnp.logaddexp(old.log_weights, inflow + inherited)
+        joint = small.held(prior + self.shrinkage.log_likelihoods(old.counts, counts))
+        by_history = small.log_total(joint, 1)
+        total = small.log_total(by_history)
 
         # The new segment gets the odds of a change just before this episode.
-        odds = jnp.logaddexp(self.shrinkage.log_evidence(counts) - total, self.min_log_odds)
-        starting = jnp.arange(len(is_segment)) == jnp.argmin(by_history[: self.segments])
-        posterior = jnp.where(starting[:, None], log_hazard + odds[None] + inherited, joint - total)
+        odds = jnp.logaddexp(evidence[None] - total, self.min_log_odds)
+        starting = jnp.arange(len(is_segment))[:, None] == jnp.argmin(by_history[: self.segments])
+        posterior = small.held(jnp.where(starting, odds + inherited, joint - total))
+        posterior -= small.log_total(small.log_total(posterior, 1))
         retention = [1 - 1 / memory for memory in (self.segment_memory,) * self.segments + tuple(self.memories)]
-        kept = jnp.where(starting, 0, jnp.asarray(retention, dtype))[:, None, None] * state.counts
-        new = ChangePointState(kept + counts[None], jax.nn.log_softmax(posterior, (0, 1)), state.episode + 1)
-        return select(summed(counts).sum() > 0, new, state)
+        kept = jnp.where(starting, 0, jnp.asarray(retention, dtype)[:, None])[..., None] * old.counts
+        new = select(observations(counts) > 0, ChangePointState(kept + counts[None], posterior, old.episode + 1), old)
+        return new._replace(counts=small.held(new.counts), log_weights=small.held(new.log_weights))
 
     def estimate(self, mdp: MDP | None, state: ChangePointState) -> Float[Array, "N E"]:
-        law = self.shrinkage.laws(state.counts, jnp.exp(state.log_weights)).sum(0)
-        return law / law.sum(-1, keepdims=True)
+        return small.normalised(small.held(self.shrinkage.laws(state.counts, jnp.exp(state.log_weights)).sum(0)), 1)
 
     def uncertainty(self, mdp: MDP, state: ChangePointState, sample: Scalar) -> Uncertainty:
         return self.shrinkage.uncertainty(state.counts, state.log_weights).mixed(jnp.exp(state.log_weights).sum(1))

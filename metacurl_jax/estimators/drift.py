@@ -7,9 +7,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from metacurl_jax.core.arithmetic import ratio
+from metacurl_jax.core.arithmetic import NOTHING
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Counts
+from metacurl_jax.estimators.shrinkage import observations, over_steps
+from metacurl_jax.pool import small
 
 Law = Float[Array, "N E"]
 
@@ -54,16 +56,16 @@ class Drift(Module):
     def update(self, old: DriftState, counts: Counts, cautious: Law) -> DriftState:
         """With an episode's counts, which may be all 0. Their noise is that of draws from `cautious`."""
         level, slope, own, both, of_slope = old.belief
-        seen, law = counts.sum(0, keepdims=True), cautious.mean(0, keepdims=True)
-        total, noise = seen.sum(), law * (1 - law) + self.rare / (1 + seen.sum())
+        seen, law, expected = small.total(jnp.stack([counts, cautious, small.total(counts, 1) * cautious]), 1)
+        law, total = law / len(cautious), observations(counts)
+        per_count, per_count_and_one = 1 / (total + np.array([NOTHING, 1], counts.dtype))
+        noise = law * (1 - law) + self.rare * per_count_and_one
 
         # Correct each filter. 1 less the gain would be all rounding for a large fleet, so it is a ratio here.
-        scaled = total * own + noise
-        expected = (counts.sum(1, keepdims=True) * cautious).sum(0, keepdims=True)
-        miss, precision, kept = law + ratio(seen - expected, total) - level, total / scaled, noise / scaled
+        inverse = 1 / (total * own + noise)
+        miss, precision, kept = law + (seen - expected) * per_count - level, total * inverse, noise * inverse
         fits = (jnp.log(kept) - precision * miss**2) / 2
-        weights = old.weights * jnp.exp(fits - lax.stop_gradient(fits.max(0, keepdims=True)))
-        weights /= weights.sum(0, keepdims=True)
+        weights = small.normalised(old.weights * jnp.exp(fits - small.largest(lax.stop_gradient(fits), 0)), 0)
         level, slope = level + own * precision * miss, slope + both * precision * miss
         variances = own * kept, both * kept, jnp.maximum(of_slope - both**2 * precision, 0)
 
@@ -74,7 +76,7 @@ class Drift(Module):
             slope - slope[:1],
         )
         moments = jnp.stack([up, steeper, variances[0] + up**2, variances[1] + up * steeper, variances[2] + steeper**2])
-        moments += (self.share / shared)[None] * ((weights[None] * moments).sum(1, keepdims=True) - moments)
+        moments += (self.share / shared)[None] * (small.total(weights[None] * moments, 1) - moments)
         up, steeper = moments[:2]
         level, slope, own = level[:1] + up, slope[:1] + steeper, jnp.maximum(moments[2] - up**2, 0)
 
@@ -84,13 +86,13 @@ class Drift(Module):
             jnp.where(sloped, part, 0) for part in (slope, moments[3] - up * steeper, moments[4] - steeper**2)
         )
         belief = jnp.stack([level + slope, slope, own + 2 * both + of_slope, both + of_slope, of_slope + bends])
-        return DriftState(belief, shared)
+        return DriftState(small.held(belief), shared)
 
     def law(self, state: DriftState, cautious: Law, delay: int) -> Law:
         """`cautious`, tilted to the frequencies expected `delay` episodes after the one that is due next."""
-        levels, before = state.belief[0] + delay * state.belief[1], cautious.mean(0, keepdims=True)
-        mean = (state.weights * levels).sum(0, keepdims=True)
+        levels, before = state.belief[0] + delay * state.belief[1], over_steps(cautious) / len(cautious)
+        mean = small.total(state.weights * levels, 0)
         # What the outcomes' separate forecasts miss of 1 goes to those that are least sure.
-        doubt = (state.weights * (state.belief[2] + (levels - mean) ** 2)).sum(0, keepdims=True)
-        tilted = cautious * jnp.maximum((mean + (1 - mean.sum()) * ratio(doubt, doubt.sum())) / before, self.floor)
-        return tilted / tilted.sum(1, keepdims=True)
+        doubt = small.total(state.weights * (state.belief[2] + (levels - mean) ** 2), 0)
+        missing = (1 - mean.sum()) / (doubt.sum() + NOTHING)
+        return small.normalised(cautious * jnp.maximum((mean + missing * doubt) / before, self.floor), 1)

@@ -3,18 +3,18 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.aggregation.sleeping import ASLEEP
-from metacurl_jax.core.arithmetic import product, ratio
+from metacurl_jax.core.arithmetic import mixed
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Counts, Scalar
-from metacurl_jax.estimators.shrinkage import ByWay, Histories, Shrinkage, predictive_gain, smoothed
+from metacurl_jax.estimators.shrinkage import ByWay, Histories, Shrinkage, over_steps, predictive_gain, smoothed
 from metacurl_jax.forecasting.regimes import RegimeForecaster, RegimeSequence
+from metacurl_jax.pool import small
 
 
 class RegimeState(NamedTuple):
@@ -77,38 +77,44 @@ class Regimes(Module):
 
         `evidence` is the log-likelihood of `counts` under a law never seen.
         """
-        used, ways, rows = old.sequence.used, jax.nn.log_softmax(old.ways, 1), jnp.arange(self.size)
-        likelihoods, held = self.shrinkage.log_likelihoods(old.counts, counts), used > 0
+        used, rows, ways = old.sequence.used, jnp.arange(self.size), old.ways - small.log_total(old.ways, 1)
+        likelihoods = self.shrinkage.log_likelihoods(old.counts, counts)
         # A young regime has not yet seen all of its outcomes, and its law alone would take each as a sign of change.
-        explained = jax.nn.logsumexp(ways + likelihoods, 1) + predictive_gain(old.counts, counts)
-        joint = jnp.log(old.sequence.chances[0] + self.switch_probability / self.size) + explained
-        now, best = jax.nn.softmax(jnp.where(held, joint, ASLEEP)), jnp.where(held, explained, ASLEEP).max()
+        explained = small.log_total(small.held(ways + likelihoods), 1)[:, 0] + predictive_gain(old.counts, counts)
+        explained = jnp.where(used > 0, explained, ASLEEP)
+        best = explained.max()
+        now = small.normalised(
+            (old.sequence.chances[0] + self.switch_probability / self.size) * jnp.exp(explained - best)
+        )
 
         # Test for a new regime.
         tilted, present = self._tilted(old), rows == old.sequence.regime
-        gains = product(jnp.log(tilted).reshape(len(tilted), -1), counts.ravel()) - best
-        odds = old.odds + jnp.where(held.any(), gains, 0)
+        odds = old.odds + jnp.where(
+            best > ASLEEP, small.total(counts[None] * jnp.log(tilted), (1, 2)).ravel() - best, 0
+        )
+        most = small.largest(odds)[0]
+        shares = jnp.exp(odds - most)
+        whole = small.total(shares)[0]
         sudden = tick.known & (evidence - best > self.threshold)
-        gradual = tick.known & ~sudden & (jax.nn.logsumexp(odds) > self.threshold)
-        is_new = sudden | gradual
-        testing = ~tick.known | (~sudden & (odds.max() > 0) & (product(now, present.astype(now.dtype)) > 0.5))
-        suggested = jnp.tensordot(jax.nn.softmax(odds), tilted, 1, precision="highest")
-        pseudo_counts = self.prior_episodes * counts.sum(1, keepdims=True) * suggested
-        first = counts + jnp.where(gradual, old.recent + pseudo_counts, 0)
+        gradual = tick.known & ~sudden & (most + jnp.log(whole) > self.threshold)
+        testing = ~tick.known | (~sudden & (most > 0) & (jnp.where(present, now, 0).sum() > 0.5))
+        is_new, gradual, testing = small.held(jnp.stack([sudden | gradual, gradual, testing]).astype(now.dtype)) > 0
+        suggested = mixed(shares / whole, tilted)
+        first = counts + jnp.where(gradual, old.recent + self.prior_episodes * small.total(counts, 1) * suggested, 0)
 
         # Give the counts to the regimes, by their posterior.
         taken = is_new & (rows == old.sequence.spare())
         now = jnp.where(is_new | ~tick.known, taken.astype(now.dtype), now)
         kept = jnp.maximum(old.counts - jnp.where((gradual & present)[:, None, None], old.recent[None], 0), 0)
         absorbed = kept + now[:, None, None] * (counts[None] - kept / self.memory)
-        absorbed = jnp.where(taken[:, None, None], first[None], absorbed)
-        ways = jnp.where(taken[:, None], jnp.log(product(used + 1e-3, jnp.exp(ways)))[None], ways)
-        ways = jax.nn.softmax(ways + jnp.where(is_new, 0, now)[:, None] * likelihoods, 1) + self.min_weight
-        laws = self.shrinkage.laws(absorbed, ways / ways.sum(1, keepdims=True))
+        absorbed = small.held(jnp.where(taken[:, None, None], first[None], absorbed))
+        ways = jnp.where(taken[:, None], jnp.log(small.total((used[:, None] + 1e-3) * jnp.exp(ways), 0)), ways)
+        ways = small.softmax(small.held(ways + jnp.where(is_new, 0, now)[:, None] * likelihoods), 1) + self.min_weight
+        laws = self.shrinkage.laws(absorbed, ways / (1 + self.shrinkage.size * self.min_weight))
         new = RegimeState(
             absorbed,
             jnp.log(ways),
-            jnp.where(tick.known, jnp.tensordot(now, laws, 1, precision="highest"), old.law),
+            jnp.where(tick.known, mixed(now, laws), old.law),
             jnp.where(is_new, 0, counts + jnp.where(testing, old.recent, 0)),
             jnp.where(testing & ~is_new, odds, 0),
             self.forecaster.update(old.sequence, now, taken, tick),
@@ -118,8 +124,7 @@ class Regimes(Module):
     def _tilted(self, state: RegimeState) -> Float[Array, "tilts N E"]:
         """The last law, times how much more often each outcome came recently than that law expects."""
         law = jnp.where(state.sequence.regime >= 0, state.law, 1)
-        both = jnp.stack([state.recent, state.recent.sum(1, keepdims=True) * law])
-        sums = jnp.stack([both, *smoothed(both), jnp.broadcast_to(both.sum(1, keepdims=True), both.shape)], 1)
-        seen, expected = sums + jnp.asarray(self.tilt_priors, law.dtype)[None, :, None, None]
-        tilted = law[None] * seen / expected
-        return ratio(tilted, tilted.sum(-1, keepdims=True))
+        views = smoothed(jnp.stack([state.recent, small.total(state.recent, 1) * law]))
+        pairs = zip((*views, over_steps(views[0])), self.tilt_priors, strict=True)
+        tilted = jnp.stack([law * (seen + prior) / (expected + prior) for (seen, expected), prior in pairs])
+        return small.normalised(small.held(tilted), 2)

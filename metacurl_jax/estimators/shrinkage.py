@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.arithmetic import product
+from metacurl_jax.core.arithmetic import mixed, product
 from metacurl_jax.core.dirichlet import log_rising
 from metacurl_jax.core.modules import Module
-from metacurl_jax.core.shapes import Counts
+from metacurl_jax.core.shapes import Counts, Scalar
 from metacurl_jax.estimators.base import Uncertainty
-from metacurl_jax.pool import as_rows, summed
+from metacurl_jax.pool import small
 
 Histories: TypeAlias = Float[Array, "H N E"]
 ByWay: TypeAlias = Float[Array, "H C"]
@@ -68,31 +68,35 @@ class Shrinkage(Module):
         """The log-likelihood of an episode's `counts`, under each history and each way."""
         (concentrations, index), rows = self._ways, (len(history), -1, counts.size)
         inverse = (1 / concentrations).astype(counts.dtype)[None, :, None]
-        targets = as_rows(jnp.stack(self._targets(history), 1)).reshape(rows)
-        top = jnp.log(history.reshape(rows) * inverse + targets[:, index])
-        bottom = jnp.log1p(history.sum(-1)[:, None] * inverse)
-        return product(top, counts.ravel()) - (bottom * counts.sum(-1)[None, None]).sum(-1)
+        top = jnp.log(history.reshape(rows) * inverse + self._targets(history).reshape(rows)[:, index])
+        bottom = jnp.log(1 + small.total(history, 2).mT * inverse)
+        return product(top, counts.ravel()) - product(bottom, small.total(counts, 1)[:, 0])
 
     def log_evidence(self, counts: Counts) -> Float[Array, " C"]:
         """The marginal log-likelihood of `counts` under a law never seen before, for each way.
 
         The mean over steps has Jeffreys' prior, and each step a Dirichlet prior around the observed mean.
         """
-        totals = summed(counts)[None]
-        pooled, concentrations = _pooled(totals), np.array(self.plain, counts.dtype)[:, None]
-        of_the_mean = _log_marginal(jnp.full_like(totals, _JEFFREYS), totals) - jnp.sum(totals * jnp.log(pooled))
-        plain = of_the_mean + _log_marginal(concentrations * pooled, counts)
+        (steps, outcomes), by_outcome, dtype = counts.shape, over_steps(counts), counts.dtype
+        # A Dirichlet's marginal has a term for each count, less one for their sum. All terms lie in one row here.
+        parts = [own.ravel() for own in (counts, small.total(counts, 1), by_outcome, observations(counts))]
+        pooled, lengths = _pooled(by_outcome), list(map(len, parts))
+        means = jnp.append(jnp.tile(pooled, steps), np.ones(sum(lengths[1:]), dtype))
+        seen, means = small.held(jnp.stack([jnp.concatenate(parts), means]))[:, None]
+        strengths = np.array([[own, own, _JEFFREYS, _JEFFREYS * outcomes] for own in self.plain], dtype)
+        signs = np.array([1, -1, 1, -1], dtype).repeat(lengths)
+        plain = product(log_rising(strengths.repeat(lengths, 1) * means, seen), signs)
         # One episode cannot tell the other targets from the plain one. They get its evidence at a high, finite κ.
-        return jnp.append(plain, jnp.full(self.size - len(self.plain), plain[-2]))
+        plain = jnp.concatenate([plain, jnp.full(self.size - len(self.plain), plain[-2])])
+        return plain - small.total(by_outcome * jnp.log(pooled))[0]
 
     def laws(self, history: Histories, weights: ByWay) -> Histories:
         """Each history's sum of the laws of the ways, times their `weights`."""
-        (concentrations, index), targets = self._ways, self._targets(history)
-        kappas = concentrations.astype(history.dtype)[None, :, None]
-        shares = weights[..., None] / (history.sum(-1)[:, None] + kappas)
-        parts = jnp.split(shares * kappas, np.flatnonzero(np.diff(index)) + 1, axis=1)
-        pairs = zip(parts, targets, strict=True)
-        return sum((part.sum(1)[..., None] * target for part, target in pairs), shares.sum(1)[..., None] * history)
+        (concentrations, index), dtype, totals = self._ways, history.dtype, small.total(history, 2)[None, ..., 0]
+        shares = weights.T[..., None] / (totals + concentrations.astype(dtype)[:, None, None])
+        by_target = np.vstack([np.ones(self.size), concentrations * (index == np.unique(index)[:, None])]).astype(dtype)
+        own, *others = product(by_target, shares.reshape(self.size, -1)).reshape(-1, *history.shape[:2], 1)
+        return own * history + mixed(others, jnp.unstack(self._targets(history), axis=1))
 
     def uncertainty(self, history: Histories, log_weights: ByWay) -> Uncertainty:
         """The errors of each history's law. Only the plain target adds evidence: the others follow the step's."""
@@ -102,53 +106,55 @@ class Shrinkage(Module):
         shared = weights * concentrations / counts / jnp.sqrt(totals.sum(-1, keepdims=True) + 1)
         return Uncertainty((weights / jnp.sqrt(counts)).sum(1), shared.sum(1).mean(1, keepdims=True))
 
-    def _targets(self, history: Histories) -> list[Histories]:
+    def _targets(self, history: Histories) -> Float[Array, "H T N E"]:
         """Those that have concentrations."""
-        pooled = _pooled(summed(history, 1))[:, None]
-        targets = [jnp.broadcast_to(pooled, history.shape)] + [self._tilted(history, pooled)] * bool(self.tilted)
-        for wanted, counts in zip((self.near, self.around), smoothed(history), strict=True):
-            if wanted:
-                counts = counts + self.nearby_prior * pooled
-                targets.append(counts / counts.sum(-1, keepdims=True))
-        return targets
+        pooled = _pooled(over_steps(history))
+        targets = [jnp.broadcast_to(pooled, history.shape)[:, None]]
+        if self.tilted:
+            targets.append(self._tilted(history, pooled)[:, None])
+        if self.near or self.around:
+            nearby = [
+                own for own, wanted in zip(smoothed(history)[1:], (self.near, self.around), strict=True) if wanted
+            ]
+            targets.append(small.normalised(jnp.stack(nearby, 1) + self.nearby_prior * pooled[:, None], 3))
+        return small.held(jnp.concatenate(targets, 1))
 
     def _tilted(self, history: Histories, pooled: Float[Array, "H 1 E"]) -> Histories:
         rarity = self.rare**2 / (self.rare**2 + pooled**2)  # Near 1 well below `rare`, and near 0 well above.
-        kinds = rarity, 1 - rarity
-        overall, seen = ([(own * kind).sum(-1, keepdims=True) for kind in kinds] for own in (pooled, history))
+        overall, seen = jnp.split(small.total(jnp.concatenate([pooled, history], 1) * rarity, 2), [1], 1)
         # A kind's rate at a step over its overall rate is (seen / overall + s) / (Σ seen + s), for a prior of strength
         # s = rate_prior / Π overall. Both are multiplied by that product here.
-        whole = (seen[0] + seen[1]) * overall[0] * overall[1] + self.rate_prior
-        rare, common = ((seen[kind] * overall[1 - kind] + self.rate_prior) / whole for kind in range(2))
-        return pooled * (kinds[0] * rare + kinds[1] * common)
+        totals, common = small.total(history, 2), jnp.maximum(1 - overall, 0)
+        weighted = rarity * seen * common + (1 - rarity) * (totals - seen) * overall
+        return pooled * (weighted + self.rate_prior) / (totals * overall * common + self.rate_prior)
 
 
 def predictive_gain(history: Histories, counts: Counts) -> Float[Array, " H"]:
     """What log-likelihoods gain, if anything, when the mean over steps has Jeffreys' posterior and is not fixed."""
-    seen, totals = summed(history, 1), summed(counts)[None]
-    return jnp.maximum(_log_marginal(seen + _JEFFREYS, totals) - (totals * jnp.log(_pooled(seen))).sum(1), 0)
+    outcomes, totals = counts.shape[1], (over_steps(history)[:, 0], over_steps(counts))
+    seen, new = (jnp.hstack([own, small.total(own, 1)]) for own in totals)
+    sizes, signs = (np.array([[1] * outcomes + [last]], counts.dtype) for last in (outcomes, -1))
+    terms = log_rising(seen + _JEFFREYS * sizes, new) - new * jnp.log(seen + sizes / outcomes)
+    return jnp.maximum(small.total(signs * terms, 1)[:, 0], 0)
 
 
-def smoothed(counts: Histories) -> tuple[Histories, Histories]:
-    """Each step's counts plus half those of its neighbours; and the same again, which reaches over seven steps."""
-    near = _with_neighbours(counts, 1)
-    return near, _with_neighbours(near, 2)
+def over_steps(counts: Float[Array, "*H N E"]) -> Float[Array, "*H 1 E"]:
+    return small.held(small.total(counts, -2))  # Or XLA would merge it with the next sum, into three kernels.
 
 
-def _log_marginal(priors: Float[Array, "H E"], counts: Counts) -> Float[Array, " H"]:
-    """The log-probability of sequences with these counts, if each step's law is drawn from Dirichlet(prior)."""
-    signs = np.append(np.ones(counts.shape[1]), -1).astype(counts.dtype)
-    priors, counts = (jnp.hstack([own, own.sum(1, keepdims=True)]) for own in (priors, counts))
-    terms = log_rising(as_rows(jnp.tile(priors, (1, len(counts)))), counts.reshape(1, -1))
-    return product(terms, jnp.tile(signs, len(counts)))
+def observations(counts: Counts) -> Scalar:
+    """Their sum, from the sums by outcome that are needed anyway."""
+    return small.total(over_steps(counts))[0, 0]
 
 
-def _with_neighbours(counts: Histories, distance: int) -> Histories:
-    padded = jnp.pad(counts, ((0, 0), (distance, distance), (0, 0)))
-    return counts + (padded[:, : -2 * distance] + padded[:, 2 * distance :]) / 2
+def smoothed(counts: Histories) -> tuple[Histories, Histories, Histories]:
+    """Each step's counts; those plus half its neighbours'; and the same again, which reaches over seven steps."""
+    padded = small.held(jnp.pad(counts, ((0, 0), (3, 3), (0, 0))))
+    inside = np.pad(np.ones((1, counts.shape[1], 1), counts.dtype), ((0, 0), (2, 2), (0, 0)))
+    near = inside * (padded[:, 1:-1] + (padded[:, :-2] + padded[:, 2:]) / 2)
+    return padded[:, 3:-3], near[:, 2:-2], near[:, 2:-2] + (near[:, :-4] + near[:, 4:]) / 2
 
 
-def _pooled(totals: Float[Array, "H E"]) -> Float[Array, "H E"]:
+def _pooled(totals: Float[Array, "*H E"]) -> Float[Array, "*H E"]:
     """The frequencies in counts summed over the steps, with one observation's worth of the uniform law."""
-    totals = totals + 1 / totals.shape[-1]
-    return totals / totals.sum(-1, keepdims=True)
+    return (totals + 1 / totals.shape[-1]) / (small.total(totals, -1) + 1)

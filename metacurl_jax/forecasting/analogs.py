@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from metacurl_jax.core.arithmetic import product, ratio
+from metacurl_jax.core.arithmetic import at_least, product, ratio, reciprocal
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Scalar
+from metacurl_jax.pool import small
 
 # A distance below this share of the typical one is as good as 0.
 _EXACT = 1e-2
@@ -18,7 +19,7 @@ _EXACT = 1e-2
 _LEAST_DIP, _AS_DEEP = 2.5, 0.75
 # The longest period that is named. Among more lags, some would dip by chance.
 _LONGEST = 32
-# The index of the memory over which the forecasts are judged.
+# The index of the memory over which the forecasts are judged, if there are so many. Otherwise it is the last.
 _RECENT = 2
 
 
@@ -32,13 +33,13 @@ class Distances(NamedTuple):
 
     def error(self) -> tuple[Scalar, Scalar]:
         """The recent mean squared error of the forecasts, and the episodes that it rests on."""
-        total, pairs = self.sums[:, _RECENT, 0]
+        total, pairs = self._recent[:, 0]
         return ratio(total, pairs), pairs
 
     def unforeseen(self, delay: int, floor: Scalar) -> Scalar:
         """That error over the one of the last value known, at most 1. A squared distance below `floor` is rounding."""
-        error, plain = self.sums[0, _RECENT, 0], self.sums[0, _RECENT, 1 + delay]
-        return 1 - ratio(jnp.maximum(plain - error, 0), plain + floor)
+        error, plain = self._recent[0, 0], self._recent[0, 1 + delay]
+        return 1 - ratio(at_least(plain - error, 0), plain + floor)
 
     def period(self) -> Count:
         """The shortest lag whose distance dips about as far as any below those of shorter lags; 0 if none does.
@@ -55,6 +56,10 @@ class Distances(NamedTuple):
         found = (best > _AS_DEEP * best.max()) & (best >= jnp.append(best[1:], 0))
         return jnp.where(found.any(), jnp.argmax(found) + 1, 0).astype(jnp.int32)
 
+    @property
+    def _recent(self) -> Float[Array, "2 1+L"]:
+        return self.sums[:, min(_RECENT, self.sums.shape[1] - 1)]
+
 
 class Analogs(Module):
     """The method of analogs (Lorenz, 1969): expect what followed the times that were most like now.
@@ -65,14 +70,14 @@ class Analogs(Module):
     Attributes:
       memories: the episodes over which d is averaged. Each gives one forecast. With 1 it is that of a Markov chain.
         The third also judges the forecaster's recent errors.
-      power, recency: as above, for each memory. high ones pick a single precedent, and low ones average many.
+      power, recency: as above, for each memory. High ones pick a single precedent, and low ones average many.
       fallback: the last value takes part as well, at this share of the mean d. It wins when nothing is a precedent.
       doubt: where a lag has no pairs yet, it counts as this many at the mean d.
     """
 
-    memories: tuple[float, float, float, float] = (7.0, 1.0, 30.0, 300.0)
-    power: tuple[float, float, float, float] = (25.0, 4.0, 2.0, 2.0)
-    recency: tuple[float, float, float, float] = (2.0, 0.2, 0.3, 0.0)
+    memories: tuple[float, ...] = (7.0, 1.0, 30.0, 300.0)
+    power: tuple[float, ...] = (25.0, 4.0, 2.0, 2.0)
+    recency: tuple[float, ...] = (2.0, 0.2, 0.3, 0.0)
     fallback: float = 0.7
     doubt: float = 1.0
 
@@ -82,7 +87,8 @@ class Analogs(Module):
     def update(self, old: Distances, squares: Float[Array, " 1+L"], seen: Bool[Array, " 1+L"]) -> Distances:
         """With the squared distances from the newest value to its forecast and to those before it, as far as `seen`."""
         news = jnp.where(np.array([True, False])[:, None, None], squares[None, None], 1)
-        return Distances(jnp.where(seen[None, None], old.sums * (1 - 1 / self._memories(old))[None] + news, old.sums))
+        sums = old.sums * (1 - 1 / self._memories(old))[None] + news
+        return Distances(small.held(jnp.where(seen[None, None], sums, old.sums)))
 
     def weights(self, distances: Distances, usable: Bool[Array, " U"], floor: Scalar) -> Float[Array, "A U"]:
         """Of the U longest lags; the rest of 1 goes to the last value. A squared distance below `floor` is rounding."""
@@ -91,14 +97,13 @@ class Analogs(Module):
         total, pairs = sums[..., -len(usable) :]
         unseen = self.doubt * (1 - pairs / self._memories(distances))
         seen = ratio(all_pairs, all_total + floor * all_pairs) * (total + floor * pairs)
-        logs = jnp.asarray(self.power, dtype)[:, None] * jnp.log(
-            self.fallback / ((seen + unseen) / (pairs + unseen) + _EXACT)
-        )
+        apart = ((seen + unseen) * reciprocal(pairs + unseen) + _EXACT) / self.fallback
+        logs = -jnp.asarray(self.power, dtype)[:, None] * jnp.log(apart)
         ages = np.log1p(np.arange(len(usable), dtype=dtype))[None]
         logs = jnp.where(usable[None], logs - jnp.asarray(self.recency, dtype)[:, None] * ages, -jnp.inf)
-        largest = lax.stop_gradient(logs.max(1, keepdims=True, initial=0))
-        closeness = jnp.exp(logs - largest)
-        return closeness / (jnp.exp(-largest) + product(closeness, np.ones(len(usable), dtype))[:, None])
+        largest = jnp.maximum(small.largest(lax.stop_gradient(logs), 1), 0)
+        whole = largest + jnp.log(jnp.exp(-largest) + small.total(jnp.exp(logs - largest), 1))
+        return jnp.exp(logs - whole)
 
     def _memories(self, distances: Distances) -> Float[Array, "A 1"]:
         return jnp.asarray(self.memories, distances.sums.dtype)[:, None]

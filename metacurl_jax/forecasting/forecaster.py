@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.arithmetic import einsum, product, ratio
+from metacurl_jax.core.arithmetic import at_least, at_most, mixed, product, ratio
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Scalar
@@ -19,6 +19,7 @@ from metacurl_jax.core.trees import pushed
 from metacurl_jax.forecasting.analogs import Analogs, Distances
 from metacurl_jax.forecasting.effects import Effects, EffectsState
 from metacurl_jax.forecasting.stacking import Prior, Stacking, StackingState
+from metacurl_jax.pool import small
 
 GROUPS = ("averages", "labels", "covariates", "cycles")
 """The groups of features, in the order of `ForecasterState.explained`."""
@@ -33,19 +34,18 @@ class ForecasterState(NamedTuple):
       clock: the episodes whose feedback has been due, from the first that had any.
       seen: how many of them had.
       sketches: of the last values, from the newest. A missing value is replaced by its forecast.
-      ring: if M is large, those values in full, with episode t in row t mod `window`.
-      means, bounds: running means of the values, and the least and the largest so far.
+      ring: if M is large, those values in full, with the one of `clock` t in row -t mod `window`.
+      running: the running means of the values, and then the least and the largest so far.
       forecasts: for the d + 1 episodes whose feedback is not yet due, from the oldest.
-      samples: for those, the sketches of the features, and last that of the value which they are counted from.
+      samples: for those, the sketches of the features, and last minus that of the value which they are counted from.
       groups: each feature's index in `GROUPS`.
     """
 
     clock: Count
     seen: Scalar
     sketches: Float[Array, "window+d N S"]
-    ring: Float[Array, "window N*M"] | None
-    means: Float[Array, "memories N W"]
-    bounds: Float[Array, "2 N W"]
+    ring: Float[Array, "window N*W"] | None
+    running: Float[Array, "memories+2 N W"]
     forecasts: Float[Array, "d+1 N W"]
     samples: Float[Array, "d+1 K+1 N S"]
     distances: Distances
@@ -53,9 +53,13 @@ class ForecasterState(NamedTuple):
     stacking: StackingState
     groups: Int[Array, " K"]
 
+    @property
+    def means(self) -> Float[Array, "memories N W"]:
+        return self.running[:-2]
+
     def latest(self, size: int) -> Value:
         """The last value known, whose M is `size`."""
-        return self.means[0, :, :size]
+        return self.running[0, :, :size]
 
     def period(self) -> Count:
         """Of the cycle in the series, or 0."""
@@ -140,9 +144,8 @@ class Forecaster(Module):
             clock=jnp.zeros((), jnp.int32),
             seen=zeros(()),
             sketches=zeros((kept, steps, sketch)),
-            ring=zeros((self.window, steps * size)) if size > sketch else None,
-            means=zeros((len(self.memories), *shape)),
-            bounds=zeros((2, *shape)),
+            ring=zeros((self.window, steps * shape[1])) if size > sketch else None,
+            running=zeros((len(self.memories) + 2, *shape)),
             forecasts=zeros((pending, *shape)),
             samples=zeros((pending, len(groups) + 1, steps, sketch)),
             distances=self.analogs.init(kept, dtype),
@@ -169,66 +172,73 @@ class Forecaster(Module):
           resolution: a change whose norm is below this is of no account.
           hints: other forecasts of the coming value, as features. The first starts with a weight of 1 - `trust`.
         """
-        (_, steps, sketch), dtype, delay = old.sketches.shape, old.means.dtype, len(old.forecasts) - 1
-        size = sketch if old.ring is None else old.ring.shape[1] // steps
+        (kept, steps, sketch), dtype, delay = old.sketches.shape, old.running.dtype, len(old.forecasts) - 1
+        size = old.running.shape[2] - (0 if old.ring is None else sketch)
         checks.check_shape("value", value, {"[N,M]": (steps, size)})
-        known, floor = jnp.asarray(tick.known), jnp.asarray(resolution, dtype) ** 2
-        due = jnp.where(old.clock > delay, old.forecasts[0], old.means[0])
-        value = jnp.where(known, _with_sketch(value, sketch), _imputed(old, due, floor))
-        hints = old.means[:0] if hints is None else _with_sketch(hints, sketch)
-        count, clock = old.seen + known.astype(dtype), old.clock + (known | (old.clock > 0)).astype(jnp.int32)
+        learns, floor = small.held(jnp.asarray(tick.known, dtype)), small.held(jnp.asarray(resolution, dtype) ** 2)
+        known, due = learns > 0, old.forecasts[0]
+        value = jnp.where(known, _with_sketch(value, sketch), _imputed(old, floor))[None]
+        given = small.held(value if hints is None else jnp.concatenate([value, _with_sketch(hints, sketch)]))
+        value, hints = given[0], given[1:]
+        count, clock = old.seen + learns, old.clock + (known | (old.clock > 0)).astype(jnp.int32)
         point, prior = value[None, :, -sketch:], self._prior(old.effects, len(hints), dtype)
 
-        # Learn from the value.
-        sample = jnp.concatenate([old.samples[0, :-1], point - old.samples[0, -1:]])
-        stacking = self.stacking.update(old.stacking, sample, known & (old.clock > delay), prior, floor)
-        gains = 1 / jnp.clip(old.seen + 1, 1, jnp.asarray(self.memories, dtype))
-        deviations, effects, added = value[None] - old.means, None, old.means[:0]
-        means = jnp.where(known, old.means + gains[:, None, None] * deviations, old.means)
-        least, largest = jnp.where(old.seen > 0, old.bounds, value[None])
-        bounds = jnp.stack([jnp.minimum(least, value), jnp.maximum(largest, value)])
+        # Learn from the value. A bound is a mean with a memory of 1 that moves only outwards.
+        sample = jnp.concatenate([old.samples[0, :-1], point + old.samples[0, -1:]])
+        judged = small.held(jnp.where(old.clock > delay, learns, 0))
+        stacking = self.stacking.update(old.stacking, sample, judged, prior, floor)
+        gains = 1 / jnp.clip(old.seen + 1, 1, jnp.asarray([*self.memories, 1, 1], dtype))
+        outwards = np.array([0] * len(self.memories) + [-1, 1], dtype)[:, None, None] * old.seen
+        deviations, effects, added = value[None] - old.running, None, old.running[:0]
+        moves = jnp.where(outwards * deviations < 0, 0, (learns * gains)[:, None, None] * deviations)
+        running = small.held(old.running + moves)
         if old.effects is not None:
             at, tick = np.array(self.centres), tick._replace(known=known)
             effects, added = self.effects.update(old.effects, deviations[at], gains[at], count, tick)
-        earlier = jnp.concatenate([due[None, :, -sketch:], old.sketches])
-        compared = known & (old.clock > np.append(delay, np.arange(len(old.sketches))).astype(np.int32))
-        distances = self.analogs.update(old.distances, ((earlier - point) ** 2).sum((1, 2)), compared)
-        gain = jnp.where(known, jnp.sqrt(jnp.maximum(distances.unforeseen(delay, floor), self.min_gain**2)), 1)
-        filtered = due + gain * (value - due)
+        offsets = small.held(jnp.concatenate([due[None, :, -sketch:], old.sketches]) - point).reshape(1 + kept, -1)
+        compared = known & (old.clock > np.append(delay, np.arange(kept)).astype(np.int32))
+        distances = self.analogs.update(old.distances, small.total(offsets**2, 1)[:, 0], compared)
+        rest = 1 - jnp.sqrt(at_least(distances.unforeseen(delay, floor), self.min_gain**2))
+        rest = small.held(learns * rest)
+        filtered = value + rest * (due - value)
         sketches = jnp.concatenate([filtered[None, :, -sketch:], old.sketches[:-1]])
 
-        # Form the features' sketches. The lags are counted from the value that was due.
-        usable, levels = jnp.arange(self.window) < clock, jnp.concatenate([means, hints])
-        lagged = jnp.where(usable[:, None, None], sketches[: self.window] - point, 0)
-        analogs = self.analogs.weights(distances, usable, floor)
-        features = lagged[: self.lags], einsum("al,lns->ans", analogs, lagged), levels[..., -sketch:] - point
-        sample, weights = jnp.concatenate([*features, added[..., -sketch:], point]), self.stacking.weights(stacking)
-        by_band, ring = einsum("bk,kns->bns", jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1), sample), None
+        # Form the features' sketches, counted from the value. A lag is its row of `offsets` times its `factor`.
+        ages, levels = jnp.arange(self.window, dtype=clock.dtype), [running[:-2], hints]
+        factors = jnp.where(ages < clock, jnp.where(ages == 0, rest, 1), 0)
+        analogs, weights = self.analogs.weights(distances, ages < clock, floor), self.stacking.weights(stacking)
+        of_offsets = jnp.pad(analogs * factors[None], ((0, 0), (0, 1 + delay)))
+        lagged = factors[: self.lags, None] * offsets[: self.lags], product(of_offsets, offsets)
+        others = *(own[..., -sketch:] - point for own in levels), added[..., -sketch:], -point
+        sample = small.held(jnp.concatenate([*(own.reshape(-1, steps, sketch) for own in lagged), *others]))
 
-        if old.ring is not None:
-            ring = lax.dynamic_update_index_in_dim(old.ring, filtered[:, :size].ravel(), (clock - 1) % self.window, 0)
-            others = [own[:, :size] for own in (*(levels - value[None]), *added)]
-            whole = self._in_full(weights, analogs, ring, clock, value[:, :size], others)
-            by_band = jnp.concatenate([whole, by_band], -1)
+        if old.ring is None:
+            ring, by_band = None, product(weights, sample.reshape(len(sample), -1)).reshape(-1, steps, sketch)
+        else:
+            row = -clock % self.window
+            ring = lax.dynamic_update_index_in_dim(old.ring, filtered.ravel(), row, 0, allow_negative_indices=False)
+            parts = [value, *(own - value for level in levels for own in level), *added]
+            by_band = self._in_full(weights, analogs, ring, clock, parts)
 
         forecast = self.stacking.merge(by_band)
         forecasts, samples = pushed(old.forecasts, forecast), pushed(old.samples, sample)
         new = ForecasterState(
-            clock, count, sketches, ring, means, bounds, forecasts, samples, distances, effects, stacking, old.groups
+            clock, count, sketches, ring, running, forecasts, samples, distances, effects, stacking, old.groups
         )
         return new, forecast[:, :size]
 
-    def _in_full(
-        self, weights: Array, analogs: Array, ring: Array, clock: Count, last: Value, others: list[Value]
-    ) -> Float[Array, "B N M"]:
-        """Each band's forecast. The lags and the analogs are not formed: their weights go to the rows of the ring."""
-        of_lags, of_analogs, of_others = jnp.split(weights, [self.lags, self.lags + len(analogs)], 1)
-        ages, through_analogs = jnp.arange(self.window), (of_analogs[..., None] * analogs[None]).sum(1)
+    def _in_full(self, weights: Array, analogs: Array, ring: Array, clock: Count, parts: list[Array]) -> Array:
+        """Each band's forecast `[B,N,W]`. The `parts` are the last value, and the features after the analogs.
+
+        The lags and the analogs are not formed: their weights go to the rows of the ring.
+        """
+        of_lags, of_analogs, of_others = jnp.split(weights[:, :-1], [self.lags, self.lags + len(analogs)], 1)
+        ages, through_analogs = np.arange(self.window, dtype=np.int32), (of_analogs[..., None] * analogs[None]).sum(1)
         by_age = jnp.pad(of_lags, ((0, 0), (0, self.window - self.lags))) + through_analogs
-        by_age = jnp.where(ages[None] < clock, by_age, 0)
-        whole = product(by_age[:, (clock - 1 - ages) % self.window], ring).reshape(-1, *last.shape)
-        parts = zip([1 - by_age.sum(1), *of_others.T], [last, *others], strict=True)
-        return sum((weight[:, None, None] * part[None] for weight, part in parts), whole)
+        by_age = small.held(jnp.where(ages[None] < clock, by_age, 0))
+        whole = product(by_age.at[:, (ages + clock) % self.window].get(mode="promise_in_bounds"), ring)
+        of_parts = (own[:, None, None] for own in (1 - by_age.sum(1), *of_others.T))
+        return small.held(whole.reshape(-1, *parts[0].shape) + mixed(of_parts, (own[None] for own in parts)))
 
     def _groups(self, effects: EffectsState | None, hints: int) -> np.ndarray:
         """The features are the lags, the analogs, the means, the hints and the effects, in this order."""
@@ -245,19 +255,21 @@ class Forecaster(Module):
         return Prior(mean.astype(dtype), jnp.where(at < self.lags, self.lag_variance, self.variance).astype(dtype))
 
 
-def _imputed(state: ForecasterState, forecast: Float[Array, "N W"], floor: Scalar) -> Float[Array, "N W"]:
+def _imputed(state: ForecasterState, floor: Scalar) -> Float[Array, "N W"]:
     """What stands in for a missing value. It stays within the bounds, or forecasts of forecasts could grow for ever."""
+    forecast = state.forecasts[0]
     if delay := len(state.forecasts) - 1:  # The forecast is older than the last value known, which may be better.
-        forecast += state.distances.unforeseen(delay, floor) * (state.means[0] - forecast)
-    return forecast.clip(*state.bounds)
+        forecast += state.distances.unforeseen(delay, floor) * (state.running[0] - forecast)
+    return at_most(at_least(forecast, state.running[-2]), state.running[-1])
 
 
 def _with_sketch(values: Float[Array, "... M"], width: int) -> Float[Array, "... W"]:
     """If M is above `width`, followed by so many sums of entries with scrambled signs. Those roughly keep distances."""
     if (size := values.shape[-1]) <= width:
         return values
-    bits = lax.broadcasted_iota(jnp.uint32, values.shape, values.ndim - 1) + 1
+    rows, columns = (lax.broadcasted_iota(jnp.uint32, (size, width), axis) for axis in range(2))
+    bits = rows + 1
     for factor in (0x9E3779B1, 0x85EBCA6B, 0x2C1B3C6D):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-    signed = jnp.pad(jnp.where(bits >> 31 > 0, values, -values), [(0, 0)] * (values.ndim - 1) + [(0, -size % width)])
-    return jnp.concatenate([values, signed.reshape(*values.shape[:-1], -1, width).sum(-2)], -1)
+    signs = jnp.where(rows % width == columns, jnp.where(bits >> 31 > 0, 1, -1), 0).astype(values.dtype)
+    return jnp.concatenate([values, jnp.tensordot(values, signs, 1, precision="highest")], -1)

@@ -4,6 +4,8 @@
 two such calls has hung on two cores (JAX 0.10.2).
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +13,7 @@ from jaxtyping import Float
 
 from metacurl_jax.core.arithmetic import product
 
-Matrices = Float[Array, "*B F F"]
+Matrices = Float[Array, "*B F F+Q"]
 
 # A matrix above the first size is eliminated in blocks of the second, so that products do most of the work.
 _SMALL, _BLOCK = 64, 16
@@ -19,27 +21,31 @@ _SMALL, _BLOCK = 64, 16
 
 @jax.custom_jvp
 def positive_inverse(matrices: Matrices) -> Matrices:
-    size = matrices.shape[-1]
-    flat = matrices.reshape(-1, size, size)
+    """From [A | b] to [A⁻¹ | A⁻¹ b], where b has any number of columns."""
+    size, width = matrices.shape[-2:]
+    flat, more = matrices.reshape(-1, size, width), -size % _BLOCK
     if size <= _SMALL:
         return lax.fori_loop(0, size, _eliminate_one, flat).reshape(matrices.shape)
-    whole = size + -size % _BLOCK
-    padded = jnp.tile(jnp.eye(whole, dtype=flat.dtype), (len(flat), 1, 1)).at[:, :size, :size].set(flat)
-    return lax.fori_loop(0, whole // _BLOCK, _eliminate_block, padded)[:, :size, :size].reshape(matrices.shape)
+    padded = jnp.tile(jnp.eye(more + size, more + width, dtype=flat.dtype), (len(flat), 1, 1))
+    padded = lax.fori_loop(0, (more + size) // _BLOCK, _eliminate_block, padded.at[:, more:, more:].set(flat))
+    return padded[:, more:, more:].reshape(matrices.shape)
 
 
 @positive_inverse.defjvp
 def _inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[Matrices, Matrices]:
-    inverse = positive_inverse(*primals)
-    return inverse, -product(inverse, product(tangents[0], inverse))
+    solved, (change,) = positive_inverse(*primals), tangents
+    size = solved.shape[-2]
+    of_right = jnp.where(lax.broadcasted_iota(int, change.shape, change.ndim - 1) < size, 0, change)
+    return solved, product(solved[..., :size], of_right - product(change[..., :size], solved))
 
 
 def _eliminate_one(at: Array, matrices: Matrices) -> Matrices:
     """In place: the column that is eliminated is replaced by one of the inverse."""
-    here = (jnp.arange(matrices.shape[-1]) == at)[None, None]
-    row, column = (lax.dynamic_index_in_dim(matrices, at, axis) for axis in (1, 2))
-    row = jnp.where(here, 1, row) / lax.dynamic_index_in_dim(row, at, 2)
-    return jnp.where(here.mT, row, jnp.where(here, 0, matrices) - column * row)
+    in_row, in_column = (lax.broadcasted_iota(at.dtype, matrices.shape, axis) == at for axis in (1, 2))
+    pick = functools.partial(lax.dynamic_index_in_dim, index=at, allow_negative_indices=False)
+    row, column = pick(matrices, axis=1), pick(matrices, axis=2)
+    row = jnp.where(in_column[:, :1], 1, row) / pick(row, axis=2)
+    return jnp.where(in_row, row, jnp.where(in_column, 0, matrices) - column * row)
 
 
 def _eliminate_block(block: Array, matrices: Matrices) -> Matrices:

@@ -1,11 +1,14 @@
 """Ridge regression that finds a penalty for each feature."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from metacurl_jax.core.arithmetic import at_least, reciprocal
 from metacurl_jax.core.modules import Module
 from metacurl_jax.forecasting.inverse import positive_inverse
+from metacurl_jax.pool import small
 
 # Added to each penalty: a share of its feature's sum of squares, and a constant. They keep float32 from failing on
 # features that repeat one another.
@@ -28,19 +31,23 @@ class Ridge(Module):
     prior_weight: float = 1.0
 
     def invert(
-        self, gram: Float[Array, "*B F F"], penalties: Float[Array, "*#B F"]
-    ) -> tuple[Float[Array, "*B F F"], Float[Array, "*B F"]]:
-        """(XᵀX + Λ)⁻¹, and γ: how far the data decide each weight, from 0 to 1."""
-        eye = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
-        penalties = penalties + _LEAST_SHARE * diagonal(gram) + _LEAST_PENALTY
-        inverse = positive_inverse(gram + penalties[..., None] * eye)
-        return inverse, jnp.maximum(1 - penalties * diagonal(inverse), 0)
+        self, gram: Float[Array, "*B F F+Q"], penalties: Float[Array, "*#B F"], mean: Float[Array, " F"] | None = None
+    ) -> tuple[Float[Array, "*B F F+Q"], Float[Array, "*B F"]]:
+        """(XᵀX + Λ)⁻¹, and γ: how far the data decide each weight, from 0 to 1.
+
+        If Xᵀy follows XᵀX as one more column, then w follows the inverse. It is shrunk towards `mean`.
+        """
+        prior = jnp.eye(gram.shape[-2], gram.shape[-1], dtype=gram.dtype)
+        prior = prior if mean is None else jnp.where(np.arange(len(mean) + 1)[None] < len(mean), prior, mean[:, None])
+        penalties = small.held(penalties + _LEAST_SHARE * diagonal(gram) + _LEAST_PENALTY)
+        inverse = positive_inverse(gram + penalties[..., None] * jnp.broadcast_to(prior, gram.shape))
+        return inverse, at_least(1 - penalties * diagonal(inverse), 0)
 
     def variances(self, squares: Array, decided: Array, prior: Array | float) -> Array:
         """The next v, from w² and γ."""
-        return (squares + self.prior_weight * prior) / (decided + self.prior_weight)
+        return (squares + self.prior_weight * prior) * reciprocal(decided + self.prior_weight)
 
 
-def diagonal(matrices: Float[Array, "*B F F"]) -> Float[Array, "*B F"]:
+def diagonal(matrices: Float[Array, "*B F F+Q"]) -> Float[Array, "*B F"]:
     """A strided slice, which unlike `jnp.diagonal` needs no gather."""
     return lax.slice_in_dim(matrices.reshape(*matrices.shape[:-2], -1), 0, None, matrices.shape[-1] + 1, -1)

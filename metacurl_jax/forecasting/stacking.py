@@ -8,14 +8,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from metacurl_jax.core.arithmetic import einsum, product, ratio
+from metacurl_jax.core.arithmetic import at_most, einsum, mixed, product, ratio, reciprocal
 from metacurl_jax.core.modules import Module
-from metacurl_jax.core.shapes import Flag, Scalar
+from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.forecasting.ridge import Ridge, diagonal
+from metacurl_jax.pool import small
 
 # An error below this share of the squared size of the features is as good as 0.
 _LEAST_ERROR = 1e-4
 _LARGEST_LOG = 20.0
+# Features whose squared size is below this share of the usual one are as good as 0.
+_LEAST_SIZE = 1e-12
 
 
 class StackingState(NamedTuple):
@@ -25,6 +28,7 @@ class StackingState(NamedTuple):
       seen: the episodes learned from.
       size: the usual squared norm of a feature. Each episode is divided by it, so no unit matters.
       moments: the discounted sums of the products of the features and, last, the target.
+      weights: of the features, and last -1 for the target. Their weighted sum is thus the error.
       variances: the prior variances of the weights.
       errors: running means of the squared error; and of Σ_k ⟨feature_k, error⟩² and Σ_k |feature_k|². The ratio of
         those two is the variance of the noise as the weights feel it, however alike the entries are.
@@ -32,24 +36,24 @@ class StackingState(NamedTuple):
 
     seen: Scalar
     size: Float[Array, " B"]
-    moments: Float[Array, "R B K+1 K+1"]
-    weights: Float[Array, "R B K"]
-    variances: Float[Array, "R B K"]
-    errors: Float[Array, "R B 3"]
+    moments: Float[Array, "B R K+1 K+1"]
+    weights: Float[Array, "B R K+1"]
+    variances: Float[Array, "B R K"]
+    errors: Float[Array, "B R 3"]
 
     def residuals(self, used: Bool[Array, "G K"]) -> Float[Array, " G"]:
         """The last regression's sum of squared errors, if it is fitted again on each of G sets of the features."""
-        moments, signed = self.moments[-1], _signed(jnp.where(used[:, None], self.weights[-1][None], 0))
-        gram = jnp.where(used[:, None, :, None] & used[:, None, None], moments[None, :, :-1, :-1], 0)
-        scores = einsum("bkl,gbl->gbk", moments, signed)
-        inverse, _ = Ridge().invert(gram, _penalties(self.errors, self.variances)[-1:])
-        steps = einsum("gbkl,gbl->gbk", inverse, jnp.where(used[:, None], scores[..., :-1], 0))
-        return self.squares(steps - signed[..., :-1])
+        moments, weights = self.moments[None, :, -1, :-1], jnp.where(used[:, None], self.weights[None, :, -1, :-1], 0)
+        scores = -product(moments, _signed(weights)[..., None])
+        gram = jnp.concatenate([jnp.where(used[:, None, None], moments[..., :-1], 0), scores], -1)
+        penalties = _penalties(self.errors, self.variances)[None, :, -1]
+        solved, _ = Ridge().invert(jnp.where(used[:, None, :, None], gram, 0), penalties)
+        return self.squares(weights + solved[..., -1])
 
     def squares(self, weights: Float[Array, "G B K"]) -> Float[Array, " G"]:
         """Its sum of squared errors with each of these weights, in a unit common to the bands."""
         signed = _signed(weights)
-        return einsum("b,gbk,bkl,gbl->g", ratio(self.size, self.size.max()), signed, self.moments[-1], signed)
+        return einsum("b,gbk,bkl,gbl->g", ratio(self.size, self.size.max()), signed, self.moments[:, -1], signed)
 
 
 class Prior(NamedTuple):
@@ -83,54 +87,59 @@ class Stacking(Module):
     ridge: Ridge = eqx.field(default_factory=lambda: Ridge(prior_weight=0.3))
 
     def init(self, prior: Prior) -> StackingState:
-        size, dtype, bank = len(prior.mean), prior.mean.dtype, (len(self.memories), len(self.bands) + 1)
+        size, dtype, bank = len(prior.mean), prior.mean.dtype, (len(self.bands) + 1, len(self.memories))
         moments, errors = (jnp.zeros((*bank, *shape), dtype) for shape in ((size + 1, size + 1), (3,)))
-        weights, variances = (jnp.broadcast_to(own, (*bank, size)) for own in prior)
-        return StackingState(jnp.zeros((), dtype), jnp.zeros(bank[1], dtype), moments, weights, variances, errors)
+        weights, variances = (jnp.tile(own, (*bank, 1)) for own in (_signed(prior.mean), prior.variance))
+        return StackingState(jnp.zeros((), dtype), jnp.zeros(bank[0], dtype), moments, weights, variances, errors)
 
     def update(
-        self, old: StackingState, sample: Float[Array, "K+1 N S"], known: Flag, prior: Prior, floor: Scalar
+        self, old: StackingState, sample: Float[Array, "K+1 N S"], learns: Scalar, prior: Prior, floor: Scalar
     ) -> StackingState:
-        """Learn from features and, last, their target, if `known`. A squared norm below `floor` is rounding."""
-        dtype, rows = sample.dtype, self.split(sample).reshape(len(old.size), len(sample), -1)
-        products, learns = einsum("bkq,blq->bkl", rows, rows), known.astype(dtype)
-        count, signed = old.seen + learns, _signed(old.weights)
-        scores, squares = einsum("rbl,bkl->rbk", signed, products), jnp.broadcast_to(diagonal(products), signed.shape)
+        """Learn from features and, last, their target, if `learns` is 1. A squared norm below `floor` is rounding."""
+        dtype, products, count = sample.dtype, self.products(sample), old.seen + learns
+        scores, squares = product(old.weights, products), diagonal(products)
 
         # Every episode counts in units of the usual size, unless it is an outlier. Features that are still 0 must not
         # make it look small, so each is weighed by its own size.
-        now = (squares[0] * ratio(squares[0], squares[0].sum(1, keepdims=True))).sum(1)
-        capped = jnp.where(old.size > floor, jnp.minimum(now, self.outlier * old.size), now)
+        now = small.total(squares * small.normalised(squares, 1), 1)[:, 0]
+        capped = jnp.where(old.size > floor, at_most(now, self.outlier * old.size), now)
         size = old.size + learns * (capped - old.size) / jnp.clip(count, 1, self.size_memory)
-        weight = ratio(learns, size + now / self.outlier + floor)[None, :, None]
-        scores, is_feature = weight * scores, (np.arange(len(sample)) < len(prior.mean))[None, None]
-        terms = jnp.stack(
-            [scores * signed, *(jnp.where(is_feature, own, 0) for own in (scores**2, weight * squares))], 2
+        weight = ratio(learns, size + now / self.outlier + floor)[:, None, None]
+
+        # Of the three errors, only the first has a term for the target.
+        scores, kind = (weight * scores)[:, :, None], np.arange(3)[None, None, :, None]
+        terms = jnp.where(kind == 2, (weight * squares[:, None])[:, None], scores**2)
+        terms = jnp.where(np.arange(len(sample))[None, None, None] < len(prior.mean), terms, 0)
+        terms = jnp.where(kind == 0, scores * old.weights[:, :, None], terms)
+        memories, growth = (
+            jnp.asarray([[[first, own, own] for own in each]], dtype)
+            for first, each in ((self.error_memory, self.memories), (self.growth[0], self.growth))
         )
-        spans = jnp.asarray([[[self.error_memory, own, own]] for own in self.memories], dtype)
-        spans = jnp.minimum(
-            spans, 1 + count * jnp.asarray([[[self.growth[0], own, own]] for own in self.growth], dtype)
-        )
-        errors = jnp.abs(product(terms, np.ones(len(sample), dtype)))
+        spans = jnp.minimum(memories, 1 + count * growth)
+        errors = jnp.abs(small.total(terms, 3)[..., 0])
         errors = old.errors + learns * (errors - old.errors) / jnp.clip(count, 1, spans)
-        moments = (1 - learns / spans[..., 2:, None]) * old.moments + weight[..., None] * products[None]
+        moments = small.held((1 - learns / spans[..., 2:, None]) * old.moments + (weight * products)[:, None])
 
-        inverse, decided = self.ridge.invert(moments[..., :-1, :-1], _penalties(errors, old.variances))
-        apart = einsum("rbkl,rbl->rbk", inverse, product(moments, jnp.append(-prior.mean, 1))[..., :-1])
+        solved, decided = self.ridge.invert(moments[..., :-1, :], _penalties(errors, old.variances), prior.mean)
+        apart = solved[..., -1] - prior.mean[None, None]
         variances = self.ridge.variances(apart**2, decided, prior.variance[None, None])
-        return StackingState(count, size, moments, prior.mean[None, None] + apart, variances, errors)
+        return StackingState(count, size, moments, _signed(solved[..., -1]), variances, errors)
 
-    def weights(self, state: StackingState) -> Float[Array, "B K"]:
-        logs = self.sharpness * jnp.log(state.errors[..., :1] + _LEAST_ERROR)
-        return (state.weights / jnp.exp(jnp.minimum(logs[:, None] - logs[None], _LARGEST_LOG)).sum(1)).sum(0)
+    def weights(self, state: StackingState) -> Float[Array, "B K+1"]:
+        """The blend of the regressions' weights."""
+        errors, others = state.errors[..., :1] + _LEAST_ERROR, range(1, len(self.memories))
+        logs = (self.sharpness * jnp.log(errors * reciprocal(jnp.roll(errors, shift, 1))) for shift in others)
+        odds = sum((jnp.exp(at_most(own, _LARGEST_LOG)) for own in logs), jnp.ones_like(errors))
+        return _signed(mixed(reciprocal(odds).swapaxes(0, 1), state.weights[..., :-1].swapaxes(0, 1)))
 
-    def split(self, values: Float[Array, "K N W"]) -> Float[Array, "B K N W"]:
-        """Into bands, whose sum is `values`."""
+    def products(self, values: Float[Array, "K N S"]) -> Float[Array, "B K K"]:
+        """The inner products of the values in each band. Their sum is that of the whole."""
         if not self.bands:
-            return values[None]
-        cosines, masks = self._cosines(values)
-        smooth = einsum("bqn,kqw->bknw", masks[..., None] * cosines[None], einsum("qn,knw->kqw", cosines, values))
-        return smooth + jnp.where((np.arange(len(smooth)) == len(self.bands))[:, None, None, None], values[None], 0)
+            return _inner(values[None], values)
+        (cosines, masks), whole = self._cosines(values), values.mT
+        low = product(whole, cosines.T)
+        rest = whole - product(low, cosines)
+        return jnp.concatenate([_inner(masks[:-1, None, None] * low[None], low), _inner(rest[None], rest)])
 
     def merge(self, values: Float[Array, "B N W"]) -> Float[Array, "N W"]:
         """Each band from the array of its number."""
@@ -146,15 +155,18 @@ class Stacking(Module):
         cosines = np.cos(np.pi * np.outer(orders, np.arange(steps) + 0.5) / steps)
         masks = np.eye(len(self.bands) + 1)[:, np.searchsorted(self.bands, orders, "right")]
         masks[-1] = -1
-        return (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(values.dtype), masks.astype(
-            values.dtype
-        )
+        cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
+        return cosines.astype(values.dtype), masks.astype(values.dtype)
+
+
+def _inner(left: Float[Array, "B K P Q"], right: Float[Array, "K P Q"]) -> Float[Array, "B K K"]:
+    return einsum("bkq,lq->bkl", left.reshape(*left.shape[:2], -1), right.reshape(len(right), -1))
 
 
 def _signed(weights: Float[Array, "*B K"]) -> Float[Array, "*B K+1"]:
-    """What the features and the target are multiplied by, to give the error."""
-    return jnp.pad(-weights, [(0, 0)] * (weights.ndim - 1) + [(0, 1)], constant_values=1)
+    return jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(0, 1)], constant_values=-1)
 
 
-def _penalties(errors: Float[Array, "R B 3"], variances: Float[Array, "R B K"]) -> Float[Array, "R B K"]:
-    return (ratio(errors[..., 1:2], errors[..., 2:]) + _LEAST_ERROR) / variances
+def _penalties(errors: Float[Array, "B R 3"], variances: Float[Array, "B R K"]) -> Float[Array, "B R K"]:
+    size = jnp.where(errors[..., 2:] > _LEAST_SIZE, errors[..., 2:], 1)
+    return (errors[..., 1:2] + _LEAST_ERROR * size) * reciprocal(size * variances)

@@ -7,16 +7,16 @@
 | `Kernel`, `kernel_of`, `kernel_of_each`, `Junctions` | a law of the noise, ready for the passes |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
 | `added`, `summed` | the sum over a short leading axis, in one pass; that over a long axis, in few kernels |
-| `as_rows` | tables flattened for a vectorised loop |
+| `small` | arithmetic on small arrays, in few kernels |
 | `batchable`, `Batch` | the rule for `vmap` |
 
 Nothing here validates its input.
 """
 
-from metacurl_jax.pool import single, terms
+from metacurl_jax.pool import single, small, terms
 from metacurl_jax.pool.junctions import ByJunction, Junctions
 from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each
-from metacurl_jax.pool.moves import as_rows, summed
+from metacurl_jax.pool.moves import summed
 from metacurl_jax.pool.moves import total as added
 from metacurl_jax.pool.policies import GradientUnder, Mixture, Pool, mix_pools
 from metacurl_jax.pool.scores import Scores, evaluate_blends
@@ -34,7 +34,6 @@ __all__ = [
     "Scores",
     "Table",
     "added",
-    "as_rows",
     "batchable",
     "entrywise",
     "evaluate_blends",
@@ -42,6 +41,7 @@ __all__ = [
     "kernel_of_each",
     "mix_pools",
     "single",
+    "small",
     "sum_of",
     "summed",
     "terms",

@@ -47,11 +47,6 @@ total = functools.partial(fold, operator.add, jnp.sum)
 least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 
-def as_rows(tables: Float[Array, "H ..."]) -> Float[Array, "H size"]:
-    """Each table as one row in memory. XLA does not vectorise a loop over a broadcast that is flattened inside it."""
-    return fence(tables).reshape(len(tables), -1)
-
-
 def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, "#J+X L"]:
     """From the fenced occupancy of one step. The last X rows are the law of the next state."""
     (entry, successors, _), probabilities = move

@@ -63,5 +63,6 @@ def test_bands_are_projections_on_cosines(steps):
     stacking, values = Stacking(bands=(1, 6, 12)), normal(0, 4, steps, 3).astype(np.float32)
     waves = np.cos(np.pi * np.outer(np.arange(steps) + 0.5, np.arange(steps)) / steps)
     projections = np.stack([own @ np.linalg.pinv(own) for own in np.split(waves, [1, 6, 12], 1)])
-    np.testing.assert_allclose(jax.jit(stacking.split)(values), projections[:, None] @ values, atol=1e-5)
+    parts = (projections[:, None] @ values).reshape(4, 4, -1)
+    np.testing.assert_allclose(jax.jit(stacking.products)(values), parts @ parts.swapaxes(1, 2), atol=1e-4)
     np.testing.assert_allclose(jax.jit(stacking.merge)(values), (projections @ values).sum(0), atol=1e-5)

@@ -111,11 +111,13 @@ def _anticipation(old: _Part) -> dict[str, Any]:
     series = _series(parts.forecaster, history, len(coming), resolution=1e-4, hints=laws[:1])
 
     sequence = _sequence(parts.regimes.forecaster, old.inside("regimes"), label)
+    chances = old.read("regimes/chances")
+    queue = np.pad(chances, (0, sequence.queue.shape[1] - len(chances)))[None]
     drift = parts.drift.init(coming.shape[1], jax.dtypes.canonicalize_dtype(dtype))
     if (log_weights := old.read("pooled/evidence")).any():
         drift = DriftState(np.stack([old.read(f"pooled/belief/{name}")[:, 0] for name in _BELIEF]), np.exp(log_weights))  # type: ignore[arg-type]
     return {
-        "regimes": {"sequence": sequence._replace(chances=old.read("regimes/chances")[None])},  # type: ignore[arg-type]
+        "regimes": {"sequence": sequence._replace(queue=queue)},  # type: ignore[arg-type]
         "drift": drift,
         "series": series,
         "agents": agents,
