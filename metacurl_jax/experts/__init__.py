@@ -14,6 +14,7 @@ from metacurl_jax.experts.planners import PlanOnForecast, PlanOnLast
 from metacurl_jax.experts.predictive import PlanOnPrediction
 from metacurl_jax.experts.recall import Recall
 from metacurl_jax.experts.scale import RunningScale
+from metacurl_jax.forecasting import Forecaster
 from metacurl_jax.offline.planning import Planner
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "RunningScale",
     "Schedule",
     "admit",
+    "compact",
     "defaults",
     "lean",
     "reweight",
@@ -44,6 +46,12 @@ def defaults() -> tuple[ExpertGroup, ...]:
     return MirrorDescent(), PlanOnPrediction(), PlanOnForecast(), Recall()
 
 
+def compact() -> tuple[ExpertGroup, ...]:
+    """The same eleven in half the memory. They keep 8 past objectives in place of 32, and 4 plans in place of 8."""
+    forecaster = Forecaster(lags=8, window=8, memories=(1.0, 10.0, 100.0), centres=(0, 2))
+    return MirrorDescent(), PlanOnPrediction(forecaster=forecaster), PlanOnForecast(), Recall(regimes=4)
+
+
 def lean() -> tuple[ExpertGroup, ...]:
-    """Ten experts that keep no tables of the past. They need a quarter of the memory of the `defaults`."""
+    """Ten experts that keep no tables of the past. Their state is a sixth of that of the `defaults`."""
     return MirrorDescent(prior=0.02), PlanOnLast(), PlanOnForecast()

@@ -129,7 +129,7 @@ class ExpertGroup(Module):
         return 1
 
     def footprint(self, schema: Schema) -> int:
-        """The memory that it needs, in tables `[N,X,A]`."""
+        """About the size of its state, in tables `[N,X,A]`."""
         return self.size
 
     @abc.abstractmethod

@@ -54,9 +54,6 @@ class MirrorDescent(ExpertGroup):
     def size(self) -> int:
         return self.count
 
-    def footprint(self, schema: Schema) -> int:
-        return 2 * self.count  # Their gradients are held while they are scored.
-
     def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> Pool:
         return Pool.uniform(mdp, self.count).under(mdp, kernel)
 

@@ -83,7 +83,7 @@ class Recall(ExpertGroup):
     is_specialist: ClassVar[bool] = True
 
     def footprint(self, schema: Schema) -> int:
-        return 2 * self.regimes + 1
+        return self.regimes + 1
 
     def init_group(self, mdp: MDP, kernel: Kernel, forecast: Objective | None, schema: Schema) -> RecallState:
         policy, zeros = single.uniform(mdp), jnp.zeros(self.regimes, mdp.initial.dtype)

@@ -11,12 +11,12 @@ from metacurl_jax.core.inputs import checked_schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.estimators import AbstractEstimator, anticipating
 from metacurl_jax.estimators.base import checked_estimator
-from metacurl_jax.experts import defaults, lean
+from metacurl_jax.experts import compact, defaults, lean
 from metacurl_jax.experts.base import ExpertGroup
 from metacurl_jax.learners.constrained import Constrained
 from metacurl_jax.learners.ensemble import Ensemble
 from metacurl_jax.learners.learner import Learner, build
-from metacurl_jax.learners.memory import MEMORY_LIMIT, check_pool_fits, check_regressions_fit, pool_bytes, size
+from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, check_regressions_fit, ensemble_bytes, size
 
 # The tables [N,X,A] that constraints add: the safe policy, and the search for one.
 _FOOTPRINT_OF_CONSTRAINTS = 6
@@ -53,8 +53,9 @@ def adaptive_metacurl(
     Args:
       mdp: the dynamics.
       estimator: by default `estimators.anticipating()`.
-      memory_limit: in bytes. Where the tables of past objectives and plans do not fit, it warns and does without:
-        slot 8 plans on the last objective, and there is no slot 10. A problem that still needs more is refused.
+      memory_limit: in bytes. Where the tables of past objectives and plans do not fit, it warns and keeps fewer
+        (`experts.compact`), or none (`experts.lean`): slot 8 then plans on the last objective, and there is no slot 10.
+        A problem that still needs more is refused.
       constraints: limits that every policy played meets under the learner's estimate, if any policy can. If none
         can, it plays one that breaks them little. Like the MDP, they must not change afterwards.
       contexts: a number C of labels. `init`, `update` and `run` then take each episode's, from 0 to C - 1, before it
@@ -85,18 +86,24 @@ def adaptive_metacurl(
 
 def _footprint(groups: Sequence[ExpertGroup], schema: Schema) -> int:
     """Until its feedback comes, an episode's advice and the policy played are kept."""
-    return sum(group.footprint(schema) + schema.delay * group.size for group in groups) + schema.delay
+    return sum(group.footprint(schema) + schema.delay * group.size for group in groups) + schema.delay + 1
 
 
 def _experts_that_fit(mdp: MDP, schema: Schema, besides: int, limit: float) -> tuple[ExpertGroup, ...]:
-    most, least = (_footprint(groups, schema) + besides for groups in (defaults(), lean()))
-    check_pool_fits(mdp, least, limit, "Use a shorter horizon or fewer states")
+    """The first of the `defaults`, the `compact` and the `lean` ones."""
     check_regressions_fit(mdp, schema, limit)
-    if (needed := pool_bytes(mdp, most)) <= limit:
-        return defaults()
-    message = (
-        f"adaptive_metacurl will not foresee objectives or recall plans on {mdp}: that needs about {size(needed)}, "
-        f"over the limit of {size(limit)}. To have it, raise memory_limit (in bytes)."
-    )
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return lean()
+    choices = defaults(), compact(), lean()
+    needs = [ensemble_bytes(mdp, _footprint(groups, schema) + besides) for groups in choices]
+    if not needs[-1] <= limit:
+        raise TooLargeError(
+            f"adaptive_metacurl on {mdp} needs about {size(needs[-1])} of memory, over the limit of {size(limit)}. "
+            "Use a shorter horizon or fewer states, or raise memory_limit (in bytes)."
+        )
+    if at := next(at for at, needed in enumerate(needs) if needed <= limit):
+        lack = ("will remember fewer objectives and plans", "will not foresee objectives or recall plans")[at - 1]
+        message = (
+            f"adaptive_metacurl {lack} on {mdp}: more needs about {size(needs[at - 1])}, over the limit of "
+            f"{size(limit)}. To have it, raise memory_limit (in bytes)."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return choices[at]

@@ -1,5 +1,7 @@
 """Refuse a learner that cannot fit, before anything is allocated."""
 
+import math
+
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.forecasting import Forecaster
@@ -7,6 +9,8 @@ from metacurl_jax.forecasting import Forecaster
 MEMORY_LIMIT = 8 * 2**30
 # An update holds the old state, the new one, and work space of about the same size.
 _COPIES = 3
+# The work space of an ensemble's update, in tables [N,X,A]. It hardly depends on how much the experts remember.
+_WORK_TABLES = 36
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -17,6 +21,11 @@ def pool_bytes(mdp: MDP, experts: int) -> int:
     steps, states, actions = mdp.shape
     per_expert = steps * (states * (actions + 1) + mdp.num_outcomes) + 64
     return _COPIES * experts * per_expert * mdp.initial.dtype.itemsize
+
+
+def ensemble_bytes(mdp: MDP, tables: int) -> int:
+    """For an update of an ensemble whose state has so many tables `[N,X,A]`."""
+    return (2 * tables + _WORK_TABLES) * math.prod(mdp.shape) * mdp.initial.dtype.itemsize
 
 
 def check_pool_fits(mdp: MDP, experts: int, limit: float, remedy: str) -> None:

@@ -48,17 +48,17 @@ def load(path: str | os.PathLike[str], like: Any) -> Any:
 
     for name, config in _configs(header).items():
         expected = states[name].config if name in states else json.dumps({"learner": "custom"})
-        config = migration.config_from_format_1(config, expected) if version == 1 else config
+        config = migration.grown_config(config, expected, version) if version < 3 else config
         refuse(name, config_difference(config, expected))
-    stored_like = migration.as_in_format_1(like) if version == 1 else like
+    stored_like = migration.as_stored(like, arrays, version) if version < 3 else like
     if version < 3:
         arrays = migration.todays_arrays(arrays, _named(stored_like)[0], path)
     loaded = _filled(stored_like, header, arrays, path)
     for name, state in _states(loaded).items():
         stored = state.with_config(_configs(header).get(name, state.config))
         refuse(name, dynamics_difference(stored, states[name]))
-    if version == 1:  # What it gains must fit `like` too.
-        nodes = _named(migration.from_format_1(loaded, like))[0]
+    if not migration.is_whole(stored_like, like):  # What it gains must fit `like` too.
+        nodes = _named(migration.grown(loaded, like))[0]
         return _filled(like, header, {name: np.asarray(_stored(node)) for name, node in nodes.items()}, path)
     return loaded
 

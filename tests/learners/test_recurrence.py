@@ -162,9 +162,20 @@ def test_bad_labels_name_their_cause(call, message):
         call()
 
 
+def test_with_half_the_memory_it_warns_and_still_foresees_a_week():
+    with pytest.warns(RuntimeWarning, match="will remember fewer objectives.*raise memory_limit"):
+        compact = mc.adaptive_metacurl(WORLD.mdp, memory_limit=3e5)
+    objectives, observed, noise = inputs(STILL, WEEK)
+    result = mc.run(compact, KEY, objectives, observed, noise)
+    regret = result.loss - mc.regret.optimal_losses(WORLD.mdp, noise, objectives)
+    assert regret[-7:].sum() < 0.1 * regret[5:8].sum() and mc.beliefs(result.state).period == 7
+    held, whole = (sum(leaf.nbytes for leaf in jax.tree.leaves(own)) for own in (result.state, PLAIN.init(KEY)))
+    assert held < 0.7 * whole
+
+
 def test_short_of_memory_it_warns_and_still_learns():
     with pytest.warns(RuntimeWarning, match="will not foresee objectives.*raise memory_limit"):
-        lean = mc.adaptive_metacurl(WORLD.mdp, estimator=mc.estimators.empirical(), memory_limit=3e5)
+        lean = mc.adaptive_metacurl(WORLD.mdp, estimator=mc.estimators.empirical(), memory_limit=2e5)
     objectives, observed, noise = inputs(STILL[:30], STILL[:30])
     result = mc.run(lean, KEY, objectives, observed, noise)
     assert result.info.weights.shape == (30, 10) and mc.beliefs(result.state).regime == -1

@@ -164,3 +164,19 @@ def test_a_version_2_estimator_goes_on_inside_another_learner_in_float64():
 def test_a_version_2_state_with_no_configuration_is_refused_by_its_arrays(learner):
     with pytest.raises(ValueError, match=r"week\.safetensors: mismatched state"):
         mc.load(V2 / "week.safetensors", like={"learners": [jax.eval_shape(learner().init, KEY)]})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experts", [mc.experts.lean, mc.experts.compact, mc.experts.defaults])
+def test_a_version_2_state_that_was_short_of_memory_opens_with_whatever_fits_today(experts):
+    """It is under a cap and has labels. The file also has its policy, estimate and experts."""
+    path, cap = V2 / "lean.safetensors", mc.constraints.state_cap(0.6)
+    learner = mc.adaptive_metacurl(MDP, contexts=2, constraints=[cap], experts=experts())
+    stored, state = mc.load_extra(path), mc.load(path, like=jax.eval_shape(learner.init, KEY))
+    np.testing.assert_array_equal(learner.policy(state), stored["policy"])
+    np.testing.assert_allclose(learner.estimate(state), stored["estimate"], atol=1e-6)
+    np.testing.assert_array_equal(learner.experts(state)[:10], stored["experts"])
+    np.testing.assert_allclose(learner.experts(state).sum(-1), 1, atol=1e-5)
+    if experts is mc.experts.compact:
+        result = mc.run(learner, KEY, *two_kinds(WEEK[:10]), state=state, contexts=WEEK[:10])
+        assert result.skipped == 0 and result.info.weights.shape == (10, 11)

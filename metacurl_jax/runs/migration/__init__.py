@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from metacurl_jax.runs.migration.format1 import as_in_format_1, config_from_format_1, from_format_1
 from metacurl_jax.runs.migration.format2 import with_forecasters
+from metacurl_jax.runs.migration.growth import as_stored, grown, grown_config, is_whole
 from metacurl_jax.runs.migration.names import renamed_arrays
 
-__all__ = ["as_in_format_1", "config_from_format_1", "from_format_1", "todays_arrays"]
+__all__ = ["as_stored", "grown", "grown_config", "is_whole", "todays_arrays"]
 
 
 def todays_arrays(
