@@ -1,6 +1,5 @@
 """Fixed share that tunes its own learning rate."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -41,12 +40,12 @@ class Regrets(NamedTuple):
     Attributes:
       of_experts: each expert's.
       linearised: the same for the loss linearised at the mixture.
-      of_mixtures: gives those of R other mixtures, from their weights.
+      of_mixtures: those of the rules' `mixtures`.
     """
 
     of_experts: ByExpert
     linearised: ByExpert
-    of_mixtures: Callable[[ByRule], Float[Array, " R"]]
+    of_mixtures: Float[Array, " R"]
 
 
 class FixedShare(Module):
@@ -87,7 +86,11 @@ class FixedShare(Module):
 
     def weights(self, state: FixedShareState, awake: ExpertMask) -> ByExpert:
         """The probabilities with which to mix the experts that are `awake`."""
-        return jnp.sum(_among(jnp.exp(state.outer))[:, None] * _among(jnp.exp(state.inner), awake), axis=0)
+        return jnp.sum(_among(jnp.exp(state.outer))[:, None] * self.mixtures(state, awake), axis=0)
+
+    def mixtures(self, state: FixedShareState, awake: ExpertMask) -> ByRule:
+        """The same of each rule by itself."""
+        return _among(jnp.exp(state.inner), awake)
 
     def update(
         self,
@@ -119,8 +122,7 @@ class FixedShare(Module):
             trust = at_most(2 * jnp.sum(outer * mixtures[:, specialist]), 1)
             inner = _with_specialist(inner, steps, awake, specialist, trust, share)
 
-        by_rule = regrets.of_mixtures(mixtures)
-        by_rule = _within(by_rule - jnp.sum(outer * by_rule), largest)
+        by_rule = _within(regrets.of_mixtures - jnp.sum(outer * regrets.of_mixtures), largest)
         variance = state.variance * (1 - 1 / self.memory) + jnp.sum(outer * by_rule**2)
         outer = _among(outer * jnp.exp(-jnp.tanh(by_rule * reciprocal(jnp.sqrt(variance + resolution**2)))))
         outer = _share(outer, self.outer_share * hazard, len(outer))

@@ -24,10 +24,10 @@ from metacurl_jax.experts import RunningScale, defaults, lean
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, Played
 from metacurl_jax.experts.scale import Scale
 from metacurl_jax.learners.algorithm import Algorithm, Decision, Episode, Info, Review, Upcoming
-from metacurl_jax.learners.evaluation import Evaluation, evaluate, least_cost, regrets_of
+from metacurl_jax.learners.evaluation import Evaluation, evaluate
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
-from metacurl_jax.offline.problem import MASS_FLOOR, Point, Problem
+from metacurl_jax.offline.problem import MASS_FLOOR, Problem
 from metacurl_jax.offline.scale import actions_matter, cost_scale, is_too_small
 from metacurl_jax.pool import Table, kernel_of, mix_pools, single
 
@@ -107,7 +107,8 @@ class Ensemble(Algorithm):
     def review(self, state: EnsembleState, mdp: MDP, played: Decision, objective: Objective, number: Count) -> Review:
         objective = average_over_noise(objective, mdp, played.grounds.noise)
         found, usable = self._evaluate(state, mdp, played.policy, played.grounds, objective)
-        return Review(_info(played.grounds, found.loss, number, jnp.zeros_like(played.grounds.shares), ~usable), found)
+        rates = jnp.zeros_like(played.grounds.shares)
+        return Review(_info(played.grounds, found.played.value, number, rates, ~usable), found)
 
     def update(self, state: EnsembleState, episode: Episode) -> tuple[Table, EnsembleState, Info]:
         """One episode. The caller has already had the estimator absorb what was observed."""
@@ -119,15 +120,13 @@ class Ensemble(Algorithm):
         found, usable = episode.evaluation, known
         if found is None:
             found, usable = self._evaluate(state, mdp, episode.policy, grounds, objective)
-        point = Point(episode.policy, single.joint(mdp, grounds.mixed_laws, episode.policy), found.loss, found.cost)
 
         # 2. Update the running scale of the objectives, and the weights.
         kernel, law = estimator.kernel(mdp, estimator_state), estimator.hindsight(mdp, estimator_state)
         hindsight = kernel if law is None else kernel_of(mdp, law)
 
         def weigh() -> tuple[tuple[Scale, FixedShareState], Flag]:
-            problem, losses = Problem(mdp, hindsight, objective), jnp.concatenate(found.losses)
-            new = self._weigh(state, problem, point, grounds.advice, losses, count)
+            new = self._weigh(state, Problem(mdp, hindsight, objective), found, _awake(grounds.advice), count)
             return new, ~(known & usable & finite(new[0].means, new[1]))
 
         weighed, unlearned = constant_if_bad(weigh)
@@ -143,7 +142,7 @@ class Ensemble(Algorithm):
             kernel=kernel,
             alternatives=estimator.alternatives(estimator_state),
             played=Played(
-                mdp, point.policy, point.mu, grounds.noise, hindsight, episode.raw_objective, episode.penalty
+                mdp, episode.policy, found.played.mu, grounds.noise, hindsight, episode.raw_objective, episode.penalty
             ),
             tick=episode.tick._replace(known=~unlearned),
             scale=scale,
@@ -157,11 +156,8 @@ class Ensemble(Algorithm):
         _, rates, is_finite, _ = zip(*updates.values(), strict=True)
         failed = (known & unlearned) | ~functools.reduce(operator.and_, is_finite, finite(mixed_laws))
         new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context)
-        return (
-            policy,
-            new,
-            _info(grounds, jnp.where(known, point.value, 0), episode.number, jnp.concatenate(rates), failed),
-        )
+        loss = jnp.where(known, found.played.value, 0)
+        return policy, new, _info(grounds, loss, episode.number, jnp.concatenate(rates), failed)
 
     def prepare(self, mdp: MDP) -> Self:
         for at, group in enumerate(self.experts or [None]):
@@ -234,27 +230,22 @@ class Ensemble(Algorithm):
         self, state: EnsembleState, mdp: MDP, policy: Table, grounds: Grounds, objective: Objective
     ) -> tuple[Evaluation, Flag]:
         mu, wanted = single.joint(mdp, grounds.mixed_laws, policy), [group.reads_gradients for group in self.experts]
-        found, is_finite = evaluate(mdp, objective, mu, grounds.advice, wanted)
-        too_small = is_too_small(Point(policy, mu, found.loss, found.cost)) & ~actions_matter(state.scales.max())
-        return found, is_finite & ~too_small
+        blends = self.aggregator.mixtures(state.weights, _awake(grounds.advice))
+        found, is_finite = evaluate(mdp, objective, policy, mu, grounds.advice, wanted, blends)
+        return found, is_finite & ~(is_too_small(found.played) & ~actions_matter(state.scales.max()))
 
     def _weigh(
-        self,
-        state: EnsembleState,
-        problem: Problem,
-        played: Point,
-        advice: list[Advice],
-        losses: ByExpert,
-        count: Scalar,
+        self, state: EnsembleState, problem: Problem, found: Evaluation, awake: ExpertMask, count: Scalar
     ) -> tuple[Scale, FixedShareState]:
         """The scale is measured under the best estimate of the episode's noise, which `problem` has."""
-        scores = [own.pool.evaluate(problem.mdp, problem.objective) for own in advice]
-        size, prohibitive, _ = cost_scale(problem, played, least_cost(advice, scores, played))
+        size, prohibitive, _ = cost_scale(problem, found.played, found.least_cost)
         restart = prohibitive & (count <= self.scale.warmup)
         scale = self.scale.update(jnp.where(restart, 0, state.scales), size, count)
-        regrets, resolution = regrets_of(losses, scores, played), scale.resolution(played.value)
         weights = select(restart, self._prior_weights(problem.mdp), state.weights)
-        return scale, self.aggregator.update(weights, regrets, _awake(advice), count, resolution, self._specialist)
+        # At their prior, the rules all have one mixture.
+        regrets = found.regrets._replace(of_mixtures=jnp.where(restart, 0, found.regrets.of_mixtures))
+        resolution = scale.resolution(found.played.value)
+        return scale, self.aggregator.update(weights, regrets, awake, count, resolution, self._specialist)
 
     def _update_experts(
         self, states: dict[str, Any], gradients: list[Any], feedback: Feedback

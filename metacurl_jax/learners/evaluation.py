@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from metacurl_jax.aggregation.fixed_share import Regrets
+from metacurl_jax.aggregation.fixed_share import ByRule, Regrets
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import ByExpert, Flag, Scalar
+from metacurl_jax.core.shapes import Flag, Scalar
 from metacurl_jax.core.trees import finite
 from metacurl_jax.experts.base import Advice
 from metacurl_jax.objectives import Objective
@@ -18,38 +18,41 @@ from metacurl_jax.pool import Scores, Table, evaluate_blends, single
 
 
 class Evaluation(NamedTuple):
-    """The mixture's loss and gradient (`cost`); and for each group its experts' losses, and their gradients or None."""
+    """All that an ensemble learns from.
 
-    loss: Scalar
-    cost: Table
-    losses: list[ByExpert]
+    Attributes:
+      played: the mixture, with its loss and gradient.
+      regrets: a sleeping expert's loss counts as 0.
+      least_cost: what a good policy pays. A cost far above it is prohibitive, and is left out of the scale.
+      gradients: for each group those at its advice, or None.
+    """
+
+    played: Point
+    regrets: Regrets
+    least_cost: Scalar
     gradients: list[Any]
 
 
 def evaluate(
-    mdp: MDP, objective: Objective, mu: Table, advice: list[Advice], with_gradients: list[bool]
+    mdp: MDP, objective: Objective, policy: Table, mu: Table, advice: list[Advice], wanted: list[bool], blends: ByRule
 ) -> tuple[Evaluation, Flag]:
-    """The evaluation, and whether it is finite. A sleeping expert's loss is 0."""
-    loss, cost = single.value_and_gradient(mdp, objective, mu)
-    scores = [own.pool.evaluate(mdp, objective) for own in advice]
-    losses = [jnp.where(own.awake, score.losses(), 0) for own, score in zip(advice, scores, strict=True)]
-    gradients = [score.gradients() if wanted else None for score, wanted in zip(scores, with_gradients, strict=True)]
-    # The scale and the planners square the cost, and mirror descent divides the gradients by the scale.
-    squares = jax.tree.map(jnp.square, (cost, gradients))
-    return Evaluation(loss, cost, losses, gradients), finite(loss, jnp.concatenate(losses), squares)
+    """The evaluation, and whether it is finite. Gradients are `wanted` of some groups; `blends` are other weights."""
+    played = Point(policy, mu, *single.value_and_gradient(mdp, objective, mu))
+    scores, centred = [own.pool.evaluate(mdp, objective) for own in advice], played.cost - mean_costs(played)
+    pairs = list(zip(advice, scores, strict=True))
+    losses = jnp.concatenate([jnp.where(own.awake, score.losses(), 0) for own, score in pairs])
+    linearised = jnp.concatenate([score.inner_products(centred) for score in scores])
+    regrets = Regrets(losses - played.value, linearised, evaluate_blends(scores, blends) - played.value)
+    gradients = [score.gradients() if own else None for score, own in zip(scores, wanted, strict=True)]
+    least = _least_cost(pairs, played)
+    # The scale and the planners square the cost, and mirror descent divides the gradients by the scale. The gradients
+    # come last, so that they can take the memory of the occupancies.
+    is_finite = finite(jnp.hstack([*regrets, least]), jax.tree.map(jnp.square, (played.cost, gradients)))
+    return Evaluation(played, regrets, least, gradients), is_finite
 
 
-def least_cost(advice: list[Advice], scores: list[Scores], played: Point) -> Scalar:
-    """What a good policy pays: the least ⟨|gradient|, μ⟩ of the mixture and of the experts that are not in a group.
-
-    A cost far above it is prohibitive, and is left out of the scale. Planners are the first to avoid such a cost.
-    """
-    alone = ((own.awake[0], score) for own, score in zip(advice, scores, strict=True) if len(own.awake) == 1)
+def _least_cost(pairs: list[tuple[Advice, Scores]], played: Point) -> Scalar:
+    """The least ⟨|gradient|, μ⟩ of the mixture and of the lone experts. Planners are the first to avoid a huge cost."""
+    alone = ((own.awake[0], score) for own, score in pairs if len(own.awake) == 1)
     costs = (jnp.where(awake, score.inner_products(abs(played.cost))[0], jnp.inf) for awake, score in alone)
     return functools.reduce(jnp.minimum, costs, played.gross_cost())
-
-
-def regrets_of(losses: ByExpert, scores: list[Scores], played: Point) -> Regrets:
-    centred = played.cost - mean_costs(played)
-    linearised = jnp.concatenate([own.inner_products(centred) for own in scores])
-    return Regrets(losses - played.value, linearised, lambda weights: evaluate_blends(scores, weights) - played.value)

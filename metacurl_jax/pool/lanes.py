@@ -61,8 +61,14 @@ def lane_values(mdp: MDP, objective: Loss, mu: Lanes) -> ByLane:
 
 def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[[], Lanes]]:
     """Each lane's objective, and a call that gives its gradient, which is zero at forbidden actions."""
-    values, transpose = jax.vjp(lambda mu: lane_values(mdp, objective, mu), mu)
-    return values, lambda: fence(only_allowed(mdp, transpose(jnp.ones_like(values))[0]), stored=True)
+    split = mu.reshape(*mu.shape[:2], mdp.num_states, -1)
+    values, transpose = jax.vjp(lambda own: objective(SideBySide(own)).astype(mu.dtype), split)
+
+    def gradients() -> Lanes:  # In the objective's own shape, its terms and the mask take one pass.
+        allowed = jnp.broadcast_to(flip(mdp.allowed), split.shape[:-1])[..., None]
+        return fence(jnp.where(allowed, transpose(jnp.ones_like(values))[0], 0)).reshape(mu.shape)
+
+    return values, gradients
 
 
 def lane_gradients(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Lanes]:

@@ -47,8 +47,14 @@ total = functools.partial(fold, operator.add, jnp.sum)
 least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 
+def for_pushing(routes: Routes) -> Routes:
+    """With the successors counted from the first junction, as the entries are."""
+    first = 0 if routes.entry is None else routes.successors.shape[-1]
+    return routes._replace(successors=routes.successors + first)
+
+
 def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, "#J+X L"]:
-    """From the fenced occupancy of one step. The last X rows are the law of the next state."""
+    """From the fenced occupancy of one step, along routes `for_pushing`. The last X rows are the next state's law."""
     (entry, successors, _), probabilities = move
     pooled, junctions = mass.reshape(-1, mass.shape[1] // states), successors.shape[1]
     if entry is not None:  # The mass at each junction, and after it that which has gone straight to its next state.
@@ -78,10 +84,9 @@ def _into_states(
     mass = mass[:junctions]
     if probabilities.shape[1] == 1 and junctions > 2 * states and outcomes <= UNROLL and lanes >= VECTOR:
         # Weigh the mass after it has moved, when there are fewer entries.
-        nothing, pairs = jnp.zeros((states, lanes), mass.dtype), _by_outcome(probabilities, successors)
-        return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived[-states:])
-    targets = successors.ravel() + (len(arrived) - states)
-    return _scatter(arrived, targets, fence(probabilities * mass[None]).reshape(-1, lanes))
+        nothing, pairs = jnp.zeros_like(arrived), _by_outcome(probabilities, successors)
+        return sum((chance * _scatter(nothing, targets, mass) for chance, targets in pairs), arrived)
+    return _scatter(arrived, successors.ravel(), fence(probabilities * mass[None]).reshape(-1, lanes))
 
 
 def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "A*X L"]:

@@ -14,7 +14,7 @@ from metacurl_jax.core.shapes import Flag
 from metacurl_jax.pool.fence import fence
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, LaneLaws, Lanes, flip, mix_lanes, only_allowed, spread, tile
-from metacurl_jax.pool.moves import Move, least, pull, push, total
+from metacurl_jax.pool.moves import Move, for_pushing, least, pull, push, total
 from metacurl_jax.pool.shortcut import by_rule, shortcut
 from metacurl_jax.pool.steps import rewrite_steps, stack_steps
 
@@ -43,7 +43,8 @@ def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Lanes, weights: ByLane | 
 
     mixture = None if weights is None else jnp.zeros((horizon, actions, states), dtype)
     pinned, shared = (np.arange(horizon) == 0, start[None]) if is_pinned else None, (weights, is_uniform)
-    tables = Move(kernel.routes, kernel.probabilities), policy, pinned, *jax.tree.map(lambda own: own[None], shared)
+    move = Move(for_pushing(kernel.routes), kernel.probabilities)
+    tables = move, policy, pinned, *jax.tree.map(lambda own: own[None], shared)
     first, target = start.sum(0) if is_pinned else start, (jnp.zeros((horizon, states * lanes), dtype), mixture)
     following, mixture = rewrite_steps((move_on, arrive), first, target, tables, reverse=False)
     return fence(jnp.concatenate([first[None], following[:-1]])), mixture

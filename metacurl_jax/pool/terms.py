@@ -85,7 +85,6 @@ def _row_by_row(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) ->
 
 def _by_sums(rows: Float[Array, "#N M K"], columns: Float[Array, "N K L"]) -> Float[Array, "N M L"]:
     """Slow, but its transpose is one pass that leaves the lanes where they are."""
-    columns = fence(columns, stored=True)
     return jnp.stack([fence((row[..., None] * columns).sum(1)) for row in rows.swapaxes(0, 1)], axis=1)
 
 

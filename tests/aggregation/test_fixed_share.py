@@ -23,7 +23,7 @@ def stepped(weights, steps, awake, share):
 def test_one_update_of_one_rule(specialist, asleep, x64):
     rule, awake = FixedShare(rates=(0.7,), linearised_rates=()), np.arange(4) != asleep
     prior, losses, share = np.array([0.4, 0.1, 0.3, 0.2]), np.array([0.5, -1.0, 2.0, 0.3]), 0.05 / 11
-    regrets = Regrets(losses, losses, lambda weights: weights @ losses)
+    regrets = Regrets(losses, losses, rule.mixtures(rule.init(prior), awake) @ losses)
     new = jax.jit(lambda: rule.update(rule.init(prior), regrets, awake, jnp.ones(()), jnp.ones(()), specialist))()
     steps = 2 * np.tanh(0.7 * losses / np.hypot(awake * losses, 1).mean() / 2)
     if specialist is None:
@@ -43,7 +43,7 @@ def test_with_no_share_and_long_steps_the_state_stays_finite(specialist):
     rule, losses, awake = FixedShare(share=0.0, outer_share=0.0, max_step=200.0), jnp.arange(3.0), np.ones(3, bool)
 
     def step(state, count):
-        regrets = Regrets(losses, losses, lambda weights: weights @ losses)
+        regrets = Regrets(losses, losses, rule.mixtures(state, awake) @ losses)
         return rule.update(state, regrets, awake, count, jnp.float32(1e-3), specialist), None
 
     state, _ = jax.lax.scan(step, rule.init(jnp.ones(3)), jnp.arange(1.0, 500))

@@ -153,7 +153,7 @@ def test_a_specialist_is_weighed_alike_wherever_it_stands():
 
     def weights(order, specialist):
         own, awake = losses[order], jnp.ones(3, bool)
-        regrets = mc.experts.Regrets(own, own, lambda weights: weights @ own)
+        regrets = mc.experts.Regrets(own, own, rule.mixtures(rule.init(prior[order]), awake) @ own)
         state = rule.update(rule.init(prior[order]), regrets, awake, jnp.float32(1), jnp.float32(0.01), specialist)
         return rule.weights(state, awake)[np.argsort(order)]
 
