@@ -1,11 +1,9 @@
 """A bounded number of mirror steps from a warm start, for learners that plan in every episode."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -105,45 +103,46 @@ class Planner(Module):
         def bounded(rate: Scalar) -> Scalar:
             return jnp.clip(rate * size, self.min_rate, self.max_rate) / size
 
-        def step(overshoot: Scalar, old: _Iterate) -> _Iterate:
-            point, rate, (momentum, extra_smoothing, gained, taken) = old.point, old.rate, old.search
-            direction = point.cost + momentum * old.direction
-            policy = single.mirror_step(
-                problem.mdp, problem.kernel, point.policy, direction, rate, self.smoothing + extra_smoothing
-            )
+        def step(old: _Iterate) -> _Iterate:
+            point, search = old.point, _Search(*old.search)
+            direction, smoothing = point.cost + search.momentum * old.direction, self.smoothing + search.extra_smoothing
+            policy = single.mirror_step(problem.mdp, problem.kernel, point.policy, direction, old.rate, smoothing)
             trial = plain.at(policy)
             slope, curvature = slope_and_curvature(*lax.stop_gradient((point, trial, shift)))
-            descent, reach = jnp.maximum(slope, 0), rate * scale
+            reach = old.rate * scale
             damping = self.damping * scale * reach / (1 + reach / self.damping_limit) + _ROUNDING * size
-            best = jnp.exp2(jnp.round(jnp.log2((descent + damping) / (jnp.maximum(curvature, 0) + damping))))
-            best = lax.stop_gradient(best)
-            share = jnp.minimum(best, 1)
+            best = (jnp.maximum(slope, 0) + damping) / (jnp.maximum(curvature, 0) + damping)
+            best = jnp.exp2(jnp.round(jnp.log2(lax.stop_gradient(best))))
+            point = interpolate(point, _shifted(trial, shift), jnp.minimum(best, 1))  # Exact for a quadratic.
+            overshoot = jnp.where(search.steps % self.steps < self.overshoot_steps, self.overshoot, 1)
             change = jnp.clip(overshoot * best, 1 / self.max_rate_change, self.max_rate_change)
-            point = interpolate(point, _shifted(trial, shift), share)  # Its gradient is exact for a quadratic.
-            extra = sum(jnp.where(share * descent / scale > least, more, 0) for least, more in self.extra_smoothing)
-            momentum, gain = self.momentum * jnp.minimum(self.overshoot * best, 1), slope - share * curvature / 2
-            search = jnp.stack([momentum, extra + zero, gained + share * gain, taken + 1])
-            return _Iterate(point, bounded(rate * change), direction, search)
+            search = self._after_step(search, best, slope, curvature, lax.stop_gradient(scale), stale)
+            return _Iterate(point, bounded(old.rate * change), direction, jnp.stack(search))
 
-        def step_if_going(carry: tuple[_Iterate, Scalar], schedule: Any) -> tuple[tuple[_Iterate, Scalar], None]:
-            """Beside the iterate goes the gain before this round, which is infinite once it has stopped."""
-            (old, before), (overshoot, ends_round) = carry, schedule
+        def step_if_going(old: _Iterate, _: None) -> tuple[_Iterate, None]:
             if self.rounds == 1:
-                return (recomputed(lambda: step(overshoot, old)), before), None
-            new = recomputed_if(before < jnp.inf, functools.partial(step, overshoot), old)
-            gained = lax.stop_gradient(new.search[2])
-            is_behind = stale & (gained < self.stale_gain * scale) & (before < jnp.inf)
-            going = (gained - before > self.steps * self.tolerance * scale) | is_behind
-            return (new, jnp.where(ends_round, jnp.where(going, gained, jnp.inf), before)), None
+                return recomputed(lambda: step(old)), None
+            return recomputed_if(_Search(*old.search).stopped == 0, step, old), None
 
-        rate, zero = jnp.where(plan.rate > 0, bounded(plan.rate), 1 / size), jnp.zeros_like(size)
-        places = np.tile(np.arange(self.steps), self.rounds)
-        overshoots = jnp.where(places < self.overshoot_steps, self.overshoot, 1).astype(size.dtype)
-        first = _Iterate(start, rate, start.cost, jnp.zeros(4, size.dtype)), zero
-        ((point, rate, _, search), _), _ = lax.scan(step_if_going, first, (overshoots, places == self.steps - 1))
+        rate = jnp.where(plan.rate > 0, bounded(plan.rate), 1 / size)
+        first = _Iterate(start, rate, start.cost, jnp.zeros(len(_Search._fields), size.dtype))
+        (point, rate, _, numbers), _ = lax.scan(step_if_going, first, length=self.rounds * self.steps)
         is_finite = finite(value, single.value(problem.mdp, problem.objective, point.mu), size, point.policy)
-        plan, (*_, gain, taken) = Plan(point.policy, jnp.where(flat, plan.rate, rate)), lax.stop_gradient(search)
-        return PlanResult(plan, single.laws_of(point.mu), gain, taken / self.steps, is_finite)
+        plan, search = Plan(point.policy, jnp.where(flat, plan.rate, rate)), _Search(*lax.stop_gradient(numbers))
+        return PlanResult(plan, single.laws_of(point.mu), search.gain, search.steps / self.steps, is_finite)
+
+    def _after_step(
+        self, old: "_Search", best: Scalar, slope: Scalar, curvature: Scalar, scale: Scalar, stale: Flag
+    ) -> "_Search":
+        """`best` is the share of the chord at which the quadratic model is least."""
+        share, steps = jnp.minimum(best, 1), old.steps + 1
+        extras = (jnp.where(share * slope > least * scale, more, 0) for least, more in self.extra_smoothing)
+        gain, ends_round = old.gain + share * (slope - share * curvature / 2), steps % self.steps == 0
+        going = gain - old.gain_before > self.steps * self.tolerance * scale
+        going |= stale & (gain < self.stale_gain * scale)
+        momentum = self.momentum * jnp.minimum(self.overshoot * best, 1)
+        before, stopped = jnp.where(ends_round, gain, old.gain_before), (ends_round & ~going).astype(gain.dtype)
+        return _Search(momentum, sum(extras, 0 * share), gain, before, steps, stopped)
 
 
 def _shifted(point: Point, shift: Table) -> Point:
@@ -151,10 +150,21 @@ def _shifted(point: Point, shift: Table) -> Point:
     return point._replace(cost=point.cost + shift, value=None)  # type: ignore[arg-type]
 
 
+class _Search(NamedTuple):
+    """The next step's settings; the gain so far, and before this round; the steps taken; and 1 once it has stopped."""
+
+    momentum: Scalar
+    extra_smoothing: Scalar
+    gain: Scalar
+    gain_before: Scalar
+    steps: Scalar
+    stopped: Scalar
+
+
 class _Iterate(NamedTuple):
-    """`search` holds the next step's momentum and extra smoothing, and the gain and the steps so far."""
+    """`search` holds a `_Search`. As one array it takes one kernel to compute."""
 
     point: Point
     rate: Scalar
     direction: Table
-    search: Float[Array, " 4"]
+    search: Float[Array, " fields"]

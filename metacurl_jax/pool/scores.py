@@ -56,6 +56,8 @@ class Scores:
     def _blended(self, weights: Float[Array, "R K"]) -> Float[Array, "N*A*X R"]:
         def blend(mu: Lanes, weights: Float[Array, "R L"]) -> Array:
             columns = self._columns(mu)
+            if self._blocking.lanes == 1:
+                return columns * weights.T
             if self._blocking.lanes > backend.VECTOR or not backend.is_cpu():
                 return product(columns, weights.T)
             # Spelled out, the sums of all the pools take one pass.

@@ -13,7 +13,8 @@ from metacurl_jax.pool.table import Table, entrywise
 
 def uniform(mdp: MDP) -> Table:
     """The policy that is uniform over the allowed actions."""
-    return Table.of(mdp.uniform_policy())
+    mask = Table.of(mdp.allowed).lane.astype(mdp.initial.dtype)
+    return Table(jnp.broadcast_to(mask / mask.sum(1, keepdims=True), (mdp.horizon, *mask.shape[1:])))
 
 
 def where_allowed(mdp: MDP, table: Table) -> Table:
