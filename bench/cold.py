@@ -29,6 +29,12 @@ def first_update(problem: str) -> float:
     return timed(lambda: learner.update(learner.init(jax.random.key(0)), shape.objective, observed))[1]
 
 
+def own_jit(problem: str) -> float:
+    """Tracing and compiling `update` under the caller's `jit`, and so with XLA's default options."""
+    update, *arguments = shapes.one_update(SHAPES[problem]())
+    return timed(lambda: jax.jit(update).lower(*arguments).compile())[1]
+
+
 def first_update_after_an_edit(problem: str) -> float:
     """Five transitions are redirected, an action is forbidden, and the start is spread out. Building counts too."""
     shape, rng = SHAPES[problem](), np.random.default_rng(0)
@@ -70,17 +76,17 @@ def demo(times: int) -> float:
 
 
 def large_episode(rows: int, columns: int, episodes: int = 3) -> float:
-    """Without compiling. The goal jumps at every episode."""
+    """In a second run, so without compiling. The goal jumps at every episode."""
     world, features = field_with_posts(rows, columns, HORIZON)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It warns that foresight is limited.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # It warns that memory is short.
         learner = mc.adaptive_metacurl(world.mdp)
     targets = np.tile(np.resize(np.eye(2), (episodes, 2))[:, None], (1, HORIZON, 1))
     objectives = mc.objectives.stack([mc.objectives.tracking(features, target) for target in targets])
     inputs = objectives, np.random.default_rng(0).choice(5, (episodes, HORIZON), p=grid.wind(2))
-    program = jax.jit(lambda *inputs: mc.run(learner, jax.random.key(0), *inputs)).lower(*inputs).compile()
-    result, seconds = timed(lambda: program(*inputs))
-    if result.skipped:
-        raise ValueError("the large run skipped an episode.")
+    for _ in range(2):
+        skipped, seconds = timed(lambda: mc.run(learner, jax.random.key(0), *inputs).skipped)
+        if skipped:
+            raise ValueError("the large run skipped an episode.")
     return seconds / episodes
 
 
@@ -96,12 +102,13 @@ def large_solve(rows: int, columns: int, steps: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["update", "run", "edit", "gradient", "demo", "large"], nargs="+")
+    parser.add_argument("--only", choices=["update", "jit", "run", "edit", "gradient", "demo", "large"], nargs="+")
     parser.add_argument("--shapes", choices=SHAPES, nargs="+", help="by default four_rooms, and five for `edit`")
     args = parser.parse_args()
     first, edited = args.shapes or ["four_rooms"], args.shapes or [name for name in SHAPES if name != "small"]
     rows = [
         *(("update", f"the first result of `update`, {name}", first_update, name) for name in first),
+        *(("jit", f"compiling `update` under a `jit` of one's own, {name}", own_jit, name) for name in first),
         *(("run", f"the first result of `run`, {name}", first_run, name) for name in first),
         *(("edit", f"the first result after an edit, {name}", first_update_after_an_edit, name) for name in edited),
         ("gradient", "the first gradient through `run`, four_rooms", first_gradient),

@@ -1,31 +1,31 @@
-"""Count the kernels that XLA compiles for an episode. The time to compile is about in proportion."""
+"""Count the kernels that XLA compiles for an episode. The time to compile follows the number of distinct ones."""
 
 import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-import metacurl_jax as mc
-from bench.shapes import four_rooms
+from bench.shapes import four_rooms, one_update
 
 
-def count_kernels(function: Callable[..., Any], *arguments: Any) -> int:
-    """The fusions, dots, copies and custom calls of the compiled program, less those inside a fusion."""
+def count_kernels(function: Callable[..., Any], *arguments: Any) -> tuple[int, int]:
+    """The fusions of the compiled program, and how many of them differ. Those that call a library are left out."""
     text = jax.jit(function).lower(*arguments).compile().as_text()
-    fused = set(re.findall(r" fusion\(.*calls=(%[\w.-]+)", text))
-    computations = re.findall(r"^(?:ENTRY )?(%[\w.-]+) \(.*?$(.*?)^}", text, re.MULTILINE | re.DOTALL)
-    kernel = re.compile(r" (?:fusion|dot|copy|custom-call)\(")
-    return sum(len(kernel.findall(body)) for name, body in computations if name not in fused)
+    bodies = dict(re.findall(r"^(%[\w.-]+) \(.*?$(.*?)^}", text, re.MULTILINE | re.DOTALL))
+    fused = [bodies[name] for name in re.findall(r" fusion\(.*kind=k(?!Custom)\w+, calls=(%[\w.-]+)", text)]
+    return len(fused), len(set(map(_without_names, fused)))
+
+
+def _without_names(body: str) -> str:
+    numbers: dict[str, str] = {}
+    bare = re.sub(r", (metadata=\{.*?\}(?=,|$)|to_apply=\S+)", "", body, flags=re.MULTILINE)
+    return re.sub(r"%[\w.-]+", lambda name: numbers.setdefault(name[0], str(len(numbers))), bare)
 
 
 def main() -> None:
-    shape = four_rooms()
-    learner, observed = mc.adaptive_metacurl(shape.mdp), np.zeros(shape.mdp.horizon, int)
-    state = jax.eval_shape(learner.init, jax.random.key(0))
-    kernels = count_kernels(learner.update, state, shape.objective, observed)
-    print(f"An episode of `adaptive_metacurl` on four rooms compiles to {kernels:,} kernels.")
+    kernels, distinct = count_kernels(*one_update(four_rooms()))
+    print(f"An episode of `adaptive_metacurl` on four rooms has {kernels:,} kernels, of which {distinct:,} differ.")
 
 
 if __name__ == "__main__":

@@ -100,3 +100,10 @@ def observations(shape: Shape, which_law: np.ndarray) -> jax.Array:
     laws = np.stack([shape.noise, np.roll(shape.noise, 1, axis=-1)])
     chances = laws[which_law].reshape(size[0], -1, size[2]) if shape.noise.ndim < 3 else np.ones(size)
     return jax.random.categorical(jax.random.key(1), jnp.log(np.broadcast_to(chances, size)))
+
+
+def one_update(shape: Shape) -> tuple[Any, ...]:
+    """`update` of the default learner, and then its arguments, for a trace."""
+    learner = mc.adaptive_metacurl(shape.mdp)
+    state = jax.eval_shape(learner.init, jax.random.key(0))
+    return learner.update, state, shape.objective, np.zeros(shape.mdp.horizon, int)

@@ -7,8 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-import metacurl_jax as mc
-from bench.shapes import four_rooms
+from bench.shapes import four_rooms, one_update
 
 
 def most_trips(function: Callable[..., Any], *arguments: Any) -> int:
@@ -38,11 +37,8 @@ def _length(condition: Any) -> int:
 
 
 def main() -> None:
-    shape = four_rooms()
     with mock.patch("jax.default_backend", return_value="gpu"):
-        learner, observed = mc.adaptive_metacurl(shape.mdp), np.zeros(shape.mdp.horizon, int)
-        state = jax.eval_shape(learner.init, jax.random.key(0))
-        trips = most_trips(learner.update, state, shape.objective, observed)
+        trips = most_trips(*one_update(four_rooms()))
     print(f"An episode of `adaptive_metacurl` on four rooms has at most {trips:,} sequential loop trips for CUDA.")
 
 
