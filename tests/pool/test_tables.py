@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bench.kernels import count_kernels
-from metacurl_jax.pool import Table, sum_of, summed, terms
-from metacurl_jax.pool.fence import fence
+from metacurl_jax.pool import Table, backend, sum_of, summed, terms
+from metacurl_jax.pool.fence import apart, fence
 
 
 @pytest.mark.parametrize("actions", [1, 3, 20])
@@ -31,8 +31,14 @@ def test_the_sum_over_a_long_axis(length):
 
 
 def test_a_fence_parts_two_kernels():
-    kernels = count_kernels(lambda x: jnp.cos(fence(jnp.sin(x) + 1)) + 1, np.ones(999))
-    assert kernels in (2, 3)  # A third may convert its flag.
+    assert count_kernels(lambda x: jnp.cos(fence(jnp.sin(x) + 1)) + 1, np.ones(999)) == (2, 2)
+
+
+def test_each_stage_of_a_pass_stays_a_call_of_its_own():
+    def twice(x):
+        return apart(jnp.sin, apart(jnp.sin, x))
+
+    assert count_kernels(twice, np.ones(999)) == ((2, 1) if backend.is_cpu() else (1, 1))
 
 
 @pytest.mark.parametrize("stored", [False, True])
@@ -51,8 +57,8 @@ def test_kernels_are_counted_outside_fusions_and_inside_branches():
     def program(x):
         return jax.lax.cond(x[0] > 0, lambda x: jnp.sin(x) + 1, lambda x: jnp.cos(x) + 1, x)
 
-    assert count_kernels(lambda x: jnp.sin(x) + 1, np.ones(9)) == 1
-    assert count_kernels(program, np.ones(9)) >= 3
+    assert count_kernels(lambda x: jnp.sin(x) + 1, np.ones(9)) == (1, 1)
+    assert count_kernels(program, np.ones(9))[1] >= 3
 
 
 @pytest.mark.parametrize("states", [10, 3000])
