@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from metacurl_jax.core.arithmetic import faded, product, ratio
+from metacurl_jax.core.arithmetic import faded, product, ratio, reciprocal
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.forecasting.features import Features, FeatureState, moved
 from metacurl_jax.forecasting.ridge import Ridge
+from metacurl_jax.pool import small
 
 
 class EffectsState(NamedTuple):
@@ -22,15 +23,16 @@ class EffectsState(NamedTuple):
     Attributes:
       means: of the features, each over the memory of its regression's mean of the series.
       gram, cross: the discounted sums of the features' products with themselves, and with the series.
-      weights: for the series' sketch alone.
+      weights: for the series' sketch alone. Like `cross`, they have the entries of all steps that share a row of
+        features side by side.
       variances, noise: the prior variances of the weights, in units of the noise; and the variance of that.
     """
 
     features: FeatureState
     means: Float[Array, "J S F"]
     gram: Float[Array, "J S F F"]
-    cross: Float[Array, "J N F W"]
-    weights: Float[Array, "J N F sketch"]
+    cross: Float[Array, "J S F N*W/S"]
+    weights: Float[Array, "J S F N*sketch/S"]
     variances: Float[Array, "J F"]
     noise: Float[Array, " J"]
 
@@ -64,7 +66,7 @@ class Effects(Module):
     def init(self, schema: Schema, regressions: int, shape: tuple[int, int], sketch: int, dtype: Any) -> EffectsState:
         """For a series of this `shape`, whose last columns are a sketch of the others."""
         (rows, size), (steps, width) = self.features.shape(schema, shape[0]), shape
-        shapes = (rows, size), (rows, size, size), (steps, size, width), (steps, size, sketch), (size,), ()
+        shapes = (rows, size), (rows, size, size), *((rows, size, steps // rows * own) for own in (width, sketch)), (size,), ()
         state = EffectsState(
             self.features.init(schema, dtype), *(jnp.zeros((regressions, *own), dtype) for own in shapes)
         )
@@ -83,7 +85,8 @@ class Effects(Module):
 
         `deviations` are from the series' means, which move by `gains` times them if the value is known.
         """
-        is_label, sketch = self._sources(old) < 0, old.weights.shape[-1]
+        is_label, shape = self._sources(old) < 0, deviations.shape[1:]
+        deviations = deviations.reshape(*old.means.shape[:2], 1, -1)
         features, (past, coming), change = self.features.update(old.features, tick, old.means.shape[1:])
         means, gram, cross, labels = old.means, old.gram, old.cross, int(is_label.sum())
         if change is not None:
@@ -93,16 +96,20 @@ class Effects(Module):
         # Add the episode to the sums.
         apart = jnp.where(past.known[None, None], past.values[None] - means, 0)
         learns, centres = (tick.known & (count > 1)).astype(gains.dtype), means + gains[:, None, None] * apart
-        gram = (1 - learns / self.memory) * gram + learns * apart[..., None] * apart[:, :, None]
-        cross = (1 - learns / self.memory) * cross + learns * apart[..., None] * deviations[:, :, None]
+        gram = small.held((1 - learns / self.memory) * gram + learns * apart[..., None] * apart[:, :, None])
+        cross = small.held((1 - learns / self.memory) * cross + learns * apart[..., None] * deviations)
+
+        def sketch_of(array: Array) -> Array:
+            by_step = array.reshape(*array.shape[:3], -1, shape[1])
+            return by_step[..., -(old.weights.shape[-1] // by_step.shape[3]) :].reshape(*array.shape[:3], -1)
 
         # Solve. An error before the fit times that after it estimates the noise, however new the features were.
-        inverse, decided = self.ridge.invert(gram, 1 / old.variances[:, None])
-        weights = product(inverse, cross[..., -sketch:])
-        before, after = (deviations[..., -sketch:] - (apart[..., None] * own).sum(2) for own in (old.weights, weights))
-        noise = faded(old.noise, jnp.abs((before * after).mean((1, 2))), count - 1, self.noise_memory)
+        inverse, decided = self.ridge.invert(gram, reciprocal(old.variances)[:, None])
+        weights = product(inverse, sketch_of(cross))
+        before, after = (sketch_of(deviations) - product(apart[:, :, None], own) for own in (old.weights, weights))
+        noise = faded(old.noise, jnp.abs(_mean(before * after)[:, 0]), count - 1, self.noise_memory)
         noise = jnp.where(learns > 0, noise, old.noise)
-        variances = self._variances(old, ratio((weights**2).mean((1, 3)), noise[:, None]), decided.mean(1))
+        variances = self._variances(old, ratio(_mean(weights**2), noise[:, None]), decided.mean(1))
 
         # Forecast.
         known = coming.known
@@ -110,7 +117,7 @@ class Effects(Module):
             known &= ~is_label | (gram[0, 0, tick.coming.label, tick.coming.label] > 0)
         kinds = known[None] & (np.unique(~is_label)[:, None] != is_label[None])
         ahead = jnp.where(kinds[None, None], (coming.values[None] - centres)[:, :, None], 0)
-        effects = product(product(ahead, inverse), cross).swapaxes(1, 2).reshape(-1, *deviations.shape[1:])
+        effects = product(product(ahead, inverse), cross).swapaxes(1, 2).reshape(-1, *shape)
         if gram.shape[1] > 1:  # One more regression gives all steps the same weights.
             shared = product(self.ridge.invert(gram[-1].sum(0), 1 / old.variances[-1])[0], cross[-1].sum(0))
             effects = jnp.concatenate([effects, product(ahead[-1, :, -1], shared)[None]])
@@ -128,3 +135,7 @@ class Effects(Module):
         )
         of_covariate = self.by_covariate.variances(product(squares, alike), product(decided, alike), first)
         return self.ridge.variances(squares, decided, jnp.where(sources[None] < 0, self.label_variance, of_covariate))
+
+
+def _mean(array: Float[Array, "J S F C"]) -> Float[Array, "J F"]:
+    return small.total(array, (1, 3))[:, 0, :, 0] / (array.shape[1] * array.shape[3])

@@ -50,7 +50,7 @@ class Hinges(Module):
 
     def __call__(self, spread: Spread, values: Float[Array, "S D"]) -> Float[Array, "S D K"]:
         standard = ratio(values - spread.mean[None], _unit(spread)[None])
-        return self._basis(standard.clip(-self.reach, self.reach), jnp)
+        return jnp.moveaxis(self._basis(standard.clip(-self.reach, self.reach), jnp), 0, -1)
 
     def update(self, old: Spread, values: Float[Array, "S D"]) -> tuple[Spread, Float[Array, "D K K+1"]]:
         """The spread with an episode's values, of which NaN are unknown; and the map from (old features, 1) to new."""
@@ -70,16 +70,17 @@ class Hinges(Module):
         # knots that stand still leave the features exactly as they are.
         grid = np.linspace(-self.reach, self.reach, _GRID_POINTS)
         weights, basis = 1 / (1 + (grid[:, None] / 2) ** 4), self._basis(grid, np)
-        fit = weights * np.linalg.pinv(weights * np.c_[basis, np.ones_like(grid)]).T
+        fit = weights * np.linalg.pinv(weights * np.c_[basis.T, np.ones_like(grid)]).T
         seen = jnp.where(old.seen > 0, shift, 0)
         moved = ratio(_unit(old)[:, None] * grid[None].astype(dtype) - seen[:, None], _unit(new)[:, None])
-        change = self._basis(moved, jnp) - basis[None].astype(dtype)
-        return new, jnp.eye(self.size, self.size + 1, dtype=dtype)[None] + product(change.mT, fit[None].astype(dtype))
+        change = product(self._basis(moved, jnp) - basis[:, None].astype(dtype), fit.astype(dtype))
+        return new, jnp.eye(self.size, self.size + 1, dtype=dtype)[None] + change.swapaxes(0, 1)
 
     def _basis(self, standard: Any, numpy: Any) -> Any:
-        knots = np.array(self.knots, standard.dtype).reshape(*[1] * standard.ndim, -1)
-        beyond = (standard[..., None] - knots) * np.where(knots < 0, -1, 1).astype(knots.dtype)
-        return numpy.concatenate([standard[..., None], self.width * numpy.logaddexp(beyond / self.width, 0)], -1)
+        """The K features, along a new first axis."""
+        knots = np.array(self.knots, standard.dtype).reshape(-1, *[1] * standard.ndim)
+        beyond = (standard[None] - knots) * np.where(knots < 0, -1, 1).astype(knots.dtype)
+        return numpy.concatenate([standard[None], self.width * numpy.logaddexp(beyond / self.width, 0)])
 
 
 def _unit(spread: Spread) -> Float[Array, " D"]:
