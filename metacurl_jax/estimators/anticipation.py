@@ -192,7 +192,7 @@ class Anticipating(AbstractEstimator):
         doubt = self.settled / jnp.maximum(age, self.settled)
         weights = (1 - doubt * self.share) * small.normalised(weights) + doubt * self.share * prior / prior.sum()
         # A change that none foresaw leaves the last two wrong for a while, before their errors can show it.
-        fits = jnp.where(old.weights > 0, small.total(counts[None] * jnp.log(laws), (1, 2)).ravel(), ASLEEP)
+        fits = jnp.where(old.weights > 0, small.sum_of_terms(counts[None] * jnp.log(laws), (1, 2)).ravel(), ASLEEP)
         best = small.largest(fits)[0]
         fit = best + jnp.log(small.total(old.weights * jnp.exp(fits - best))[0])
         changed = jnp.where(count > len(old.laws), jax.nn.sigmoid(jnp.log(doubt * self.hazard) + evidence - fit), 0)
@@ -211,4 +211,4 @@ def _errors(laws: Float[Array, "4 N E"], expected: Law, counts: Counts) -> ByLaw
     typical = small.total(variances**2, 1) / (small.total(variances, 1) + NOTHING)
     apart, totals = laws - expected[None], small.total(counts, 1)
     weights, misses = ratio(1.0, variances + jnp.maximum(typical, variances)), counts - totals * expected
-    return small.total(apart * (totals[None] * apart - 2 * misses[None]) * weights[None], (1, 2)).ravel()
+    return small.sum_of_terms(apart * (totals[None] * apart - 2 * misses[None]) * weights[None], (1, 2)).ravel()

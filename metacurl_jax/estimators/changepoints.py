@@ -99,7 +99,9 @@ class ChangePoints(AbstractEstimator):
         return new._replace(counts=small.held(new.counts), log_weights=small.held(new.log_weights))
 
     def estimate(self, mdp: MDP | None, state: ChangePointState) -> Float[Array, "N E"]:
-        return small.normalised(small.held(self.shrinkage.laws(state.counts, jnp.exp(state.log_weights)).sum(0)), 1)
+        return small.normalised(
+            small.sum_of_terms(self.shrinkage.laws(state.counts, jnp.exp(state.log_weights)), 0)[0], 1
+        )
 
     def uncertainty(self, mdp: MDP, state: ChangePointState, sample: Scalar) -> Uncertainty:
         return self.shrinkage.uncertainty(state.counts, state.log_weights).mixed(jnp.exp(state.log_weights).sum(1))

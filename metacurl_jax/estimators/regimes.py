@@ -90,7 +90,7 @@ class Regimes(Module):
         # Test for a new regime.
         tilted, present = self._tilted(old), rows == old.sequence.regime
         odds = old.odds + jnp.where(
-            best > ASLEEP, small.total(counts[None] * jnp.log(tilted), (1, 2)).ravel() - best, 0
+            best > ASLEEP, small.sum_of_terms(counts[None] * jnp.log(tilted), (1, 2)).ravel() - best, 0
         )
         most = small.largest(odds)[0]
         shares = jnp.exp(odds - most)

@@ -66,7 +66,13 @@ class Effects(Module):
     def init(self, schema: Schema, regressions: int, shape: tuple[int, int], sketch: int, dtype: Any) -> EffectsState:
         """For a series of this `shape`, whose last columns are a sketch of the others."""
         (rows, size), (steps, width) = self.features.shape(schema, shape[0]), shape
-        shapes = (rows, size), (rows, size, size), *((rows, size, steps // rows * own) for own in (width, sketch)), (size,), ()
+        shapes = (
+            (rows, size),
+            (rows, size, size),
+            *((rows, size, steps // rows * own) for own in (width, sketch)),
+            (size,),
+            (),
+        )
         state = EffectsState(
             self.features.init(schema, dtype), *(jnp.zeros((regressions, *own), dtype) for own in shapes)
         )

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from metacurl_jax.core.arithmetic import product
+from metacurl_jax.pool import apart
 
 Matrices = Float[Array, "*B F F+Q"]
 
@@ -25,7 +26,9 @@ def positive_inverse(matrices: Matrices) -> Matrices:
     size, width = matrices.shape[-2:]
     flat, more = matrices.reshape(-1, size, width), -size % _BLOCK
     if size <= _SMALL:
-        return lax.fori_loop(0, size, _eliminate_one, flat).reshape(matrices.shape)
+        # With two steps in a trip the matrices go back and forth between two buffers, and are not copied.
+        step = functools.partial(apart, _eliminate_one)
+        return lax.fori_loop(0, size, step, flat, unroll=2).reshape(matrices.shape)
     padded = jnp.tile(jnp.eye(more + size, more + width, dtype=flat.dtype), (len(flat), 1, 1))
     padded = lax.fori_loop(0, (more + size) // _BLOCK, _eliminate_block, padded.at[:, more:, more:].set(flat))
     return padded[:, more:, more:].reshape(matrices.shape)
@@ -41,7 +44,7 @@ def _inverse_jvp(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple[M
 
 def _eliminate_one(at: Array, matrices: Matrices) -> Matrices:
     """In place: the column that is eliminated is replaced by one of the inverse."""
-    in_row, in_column = (lax.broadcasted_iota(at.dtype, matrices.shape, axis) == at for axis in (1, 2))
+    in_row, in_column = (lax.broadcasted_iota(jnp.result_type(at), matrices.shape, axis) == at for axis in (1, 2))
     pick = functools.partial(lax.dynamic_index_in_dim, index=at, allow_negative_indices=False)
     row, column = pick(matrices, axis=1), pick(matrices, axis=2)
     row = jnp.where(in_column[:, :1], 1, row) / pick(row, axis=2)

@@ -135,11 +135,11 @@ class Stacking(Module):
     def products(self, values: Float[Array, "K N S"]) -> Float[Array, "B K K"]:
         """The inner products of the values in each band. Their sum is that of the whole."""
         if not self.bands:
-            return _inner(values[None], values)
-        (cosines, masks), whole = self._cosines(values), values.mT
-        low = product(whole, cosines.T)
-        rest = whole - product(low, cosines)
-        return jnp.concatenate([_inner(masks[:-1, None, None] * low[None], low), _inner(rest[None], rest)])
+            return _inner(values)
+        cosines, masks = self._cosines(values)
+        low = product(values.mT, cosines.T)
+        of_low = _inner(low, np.tile(masks[:-1], values.shape[2]))
+        return jnp.concatenate([of_low, _inner(values.mT - product(low, cosines))])
 
     def merge(self, values: Float[Array, "B N W"]) -> Float[Array, "N W"]:
         """Each band from the array of its number."""
@@ -159,8 +159,10 @@ class Stacking(Module):
         return cosines.astype(values.dtype), masks.astype(values.dtype)
 
 
-def _inner(left: Float[Array, "B K P Q"], right: Float[Array, "K P Q"]) -> Float[Array, "B K K"]:
-    return einsum("bkq,lq->bkl", left.reshape(*left.shape[:2], -1), right.reshape(len(right), -1))
+def _inner(values: Float[Array, "K P Q"], masks: np.ndarray | None = None) -> Float[Array, "B K K"]:
+    """The inner products over all entries, or over those of each of B masks."""
+    rows = values.reshape(len(values), -1)
+    return einsum("bkq,lq->bkl", rows[None] if masks is None else masks[:, None] * rows[None], rows)
 
 
 def _signed(weights: Float[Array, "*B K"]) -> Float[Array, "*B K+1"]:

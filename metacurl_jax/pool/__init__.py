@@ -7,13 +7,14 @@
 | `Kernel`, `kernel_of`, `kernel_of_each`, `Junctions` | a law of the noise, ready for the passes |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
 | `added`, `summed` | the sum over a short leading axis, in one pass; that over a long axis, in few kernels |
-| `small` | arithmetic on small arrays, in few kernels |
+| `small`, `apart` | arithmetic on small arrays, in few kernels; a call whose kernels are the same wherever it is made |
 | `batchable`, `Batch` | the rule for `vmap` |
 
 Nothing here validates its input.
 """
 
 from metacurl_jax.pool import single, small, terms
+from metacurl_jax.pool.fence import apart
 from metacurl_jax.pool.junctions import ByJunction, Junctions
 from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each
 from metacurl_jax.pool.moves import summed
@@ -34,6 +35,7 @@ __all__ = [
     "Scores",
     "Table",
     "added",
+    "apart",
     "batchable",
     "entrywise",
     "evaluate_blends",

@@ -34,6 +34,7 @@ held.defjvp(lambda primals, tangents: (held(primals[0]), tangents[0]))
 
 def _reduced(reduce: Callable[..., Array], neutral: float, array: Array, axis: Axes = None) -> Array:
     """The reduced axes are kept, with length 1. A long one is folded into two, or it would take three kernels."""
+    array = jnp.asarray(array)
     axes = range(array.ndim) if axis is None else [own % array.ndim for own in jax.tree.leaves(axis)]
     shape = [1 if at in axes else size for at, size in enumerate(array.shape)]
     folds = [-(-size // WINDOW) if at in axes else 1 for at, size in enumerate(array.shape)]
@@ -45,12 +46,17 @@ def _reduced(reduce: Callable[..., Array], neutral: float, array: Array, axis: A
     return reduce(array, [2 * at + half for at in axes for half in range(2)]).reshape(shape)
 
 
-total = functools.partial(_reduced, jnp.sum, 0)
-largest = functools.partial(_reduced, jnp.max, -math.inf)
+total = functools.partial(_reduced, lax.reduce_sum, 0)
+largest = functools.partial(_reduced, lax.reduce_max, -math.inf)
+
+
+def sum_of_terms(terms: Array, axis: Axes) -> Array:
+    """`total`, of terms that take several operations. The library would make a pass for each of those."""
+    return total(held(terms) if terms.size >= _LARGE else terms, axis)
 
 
 def normalised(weights: Array, axis: Axes = None) -> Array:
-    """`weights` over their sum, or all 0 if they are."""
+    """`weights` over their sum, or all 0 if they are. That sum must otherwise be far above `NOTHING`."""
     return weights * reciprocal(total(weights, axis) + NOTHING)
 
 

@@ -1,8 +1,10 @@
 """Series with no labels or covariates, whose future is known. A cycle's entries have a variance of about 1."""
 
+import jax
 import numpy as np
 import pytest
 
+from metacurl_jax.forecasting import Analogs, Forecaster, Schema
 from tests.forecasting.playing import SHAPE, cycle, normal, play
 
 EPISODES = 200
@@ -97,3 +99,13 @@ def test_a_missed_episode_under_a_delay_does_not_undo_what_came_before_it():
 def test_forecasts_stay_near_the_values_through_a_long_outage(values):
     played = play(np.resize(values, (600, *SHAPE)), known=np.arange(600) < 100)
     assert np.abs(played.forecasts).max() < 100 * np.abs(values).max()
+
+
+def test_a_wide_series_is_forecast_with_the_least_of_memory():
+    analogs = Analogs(memories=(7.0,), power=(25.0,), recency=(2.0,))
+    forecaster = Forecaster(lags=2, window=3, memories=(1.0,), centres=(0,), analogs=analogs)
+    values = np.resize(normal(0, 3, 2, 5000), (30, 2, 5000))
+    state, forecasts = jax.jit(lambda own: jax.lax.scan(forecaster.update, forecaster.init((2, 5000)), own))(values)
+    assert np.mean((forecasts[-2] - values[-1]) ** 2) < 1e-3
+    entries = sum(leaf.size for leaf in jax.tree.leaves(state))
+    assert entries / values[0].size == pytest.approx(forecaster.footprint(Schema(), 2), abs=0.1)
