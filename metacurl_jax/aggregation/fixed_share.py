@@ -65,7 +65,7 @@ class FixedShare(Module):
         The outer share is larger, since the best rule changes with the regime.
       memory: the episodes over which typical regrets are averaged.
       max_step: the most that one episode moves a log-weight. At an abrupt change the best expert is often the most
-        wrong, for that episode only.
+        wrong, for that episode only. More than 20 counts as 20.
       max_regret: regrets are clipped to this many times the resolution. An outlier would otherwise inflate the typical
         regret, and freeze the weights.
     """
@@ -137,9 +137,8 @@ def _with_specialist(
     In one joint update, its lead would push all the others down to the even share, and erase their ranking.
     """
     others = np.arange(len(awake)) != specialist
-    moved = weights * jnp.exp(
-        jnp.where(others, trust - 1, -1) * _relative(_among(weights, awake & others), steps, awake)
-    )
+    steps = _relative(_among(weights, awake & others), steps, awake)
+    moved = weights * jnp.exp(-jnp.where(others, 1 - trust, 1)[None] * steps)
     own, whole = moved[:, specialist, None], small.total(jnp.where(others, weights, 0), 1)
     side = _share(jnp.where(others, whole, own) * reciprocal(own + whole), share, 2)
     return side * jnp.where(others, _share(_among(moved, others), share, len(awake) - 1), 1)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from metacurl_jax.core.arithmetic import at_least, reciprocal
+from metacurl_jax.core.arithmetic import reciprocal
 from metacurl_jax.core.modules import Module
 from metacurl_jax.forecasting.inverse import positive_inverse
 from metacurl_jax.pool import small
@@ -41,7 +41,8 @@ class Ridge(Module):
         prior = prior if mean is None else jnp.where(np.arange(len(mean) + 1)[None] < len(mean), prior, mean[:, None])
         penalties = small.held(penalties + _LEAST_SHARE * diagonal(gram) + _LEAST_PENALTY)
         inverse = positive_inverse(gram + penalties[..., None] * jnp.broadcast_to(prior, gram.shape))
-        return inverse, at_least(1 - penalties * diagonal(inverse), 0)
+        # Not clipped at 0. For a feature that is still 0, rounding would then decide the derivative.
+        return inverse, 1 - penalties * diagonal(inverse)
 
     def variances(self, squares: Array, decided: Array, prior: Array | float) -> Array:
         """The next v, from w² and γ."""
