@@ -43,11 +43,12 @@ def evaluate(
     losses = jnp.concatenate([jnp.where(own.awake, score.losses(), 0) for own, score in pairs])
     linearised = jnp.concatenate([score.inner_products(centred) for score in scores])
     regrets = Regrets(losses - played.value, linearised, evaluate_blends(scores, blends) - played.value)
-    gradients = [score.gradients() if own else None for score, own in zip(scores, wanted, strict=True)]
     least = _least_cost(pairs, played)
-    # The scale and the planners square the cost, and mirror descent divides the gradients by the scale. The gradients
-    # come last, so that they can take the memory of the occupancies.
-    is_finite = finite(jnp.hstack([*regrets, least]), jax.tree.map(jnp.square, (played.cost, gradients)))
+    # The gradients are 0 unless all that is finite. So they come last, and can take the memory of the occupancies.
+    is_finite = finite(jnp.hstack([*regrets, least]))
+    gradients = [score.gradients(is_finite) if own else None for score, own in zip(scores, wanted, strict=True)]
+    # The scale and the planners square the cost, and mirror descent divides the gradients by the scale.
+    is_finite &= finite(jax.tree.map(jnp.square, (played.cost, gradients)))
     return Evaluation(played, regrets, least, gradients), is_finite
 
 

@@ -59,14 +59,15 @@ def lane_values(mdp: MDP, objective: Loss, mu: Lanes) -> ByLane:
     return objective(SideBySide(mu.reshape(*mu.shape[:2], mdp.num_states, -1))).astype(mu.dtype)
 
 
-def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[[], Lanes]]:
-    """Each lane's objective, and a call that gives its gradient, which is zero at forbidden actions."""
+def linearise(mdp: MDP, objective: Loss, mu: Lanes) -> tuple[ByLane, Callable[..., Lanes]]:
+    """Each lane's objective, and a call that gives its gradient times a factor, with 0 at forbidden actions."""
     split = mu.reshape(*mu.shape[:2], mdp.num_states, -1)
     values, transpose = jax.vjp(lambda own: objective(SideBySide(own)).astype(mu.dtype), split)
 
-    def gradients() -> Lanes:  # In the objective's own shape, its terms and the mask take one pass.
+    def gradients(factor: Array | int = 1) -> Lanes:
+        # In the objective's own shape, its terms and the mask take one pass.
         allowed = jnp.broadcast_to(flip(mdp.allowed), split.shape[:-1])[..., None]
-        return fence(jnp.where(allowed, transpose(jnp.ones_like(values))[0], 0)).reshape(mu.shape)
+        return fence(jnp.where(allowed, transpose(jnp.full_like(values, factor))[0], 0)).reshape(mu.shape)
 
     return values, gradients
 

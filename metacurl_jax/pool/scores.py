@@ -17,7 +17,7 @@ from metacurl_jax.core.shapes import ByExpert
 from metacurl_jax.pool import backend, sweeps
 from metacurl_jax.pool.blocks import Packed
 from metacurl_jax.pool.fence import fence
-from metacurl_jax.pool.lanes import Lanes, Loss, lane_gradients, lane_values, linearise
+from metacurl_jax.pool.lanes import Lanes, Loss, lane_values, linearise
 from metacurl_jax.pool.table import Table
 
 
@@ -31,7 +31,7 @@ class Scores:
         self._kept = sweeps.joint(mdp, laws.blocks[0], policies.blocks[0]) if self._blocking.blocks == 1 else None
 
     @functools.cached_property
-    def _linearised(self) -> tuple[Array, Callable[[], Lanes]]:
+    def _linearised(self) -> tuple[Array, Callable[..., Lanes]]:
         assert self._kept is not None
         return linearise(self._mdp, self._objective, self._kept)
 
@@ -40,11 +40,11 @@ class Scores:
             return self._blocking.join(self._linearised[0][None])
         return self._blocking.join(self._by_block(lambda mu: lane_values(self._mdp, self._objective, mu)))
 
-    def gradients(self) -> Packed:
-        """The objective's gradient at each, for `Pool.step`."""
+    def gradients(self, factor: Array | int = 1) -> Packed:
+        """The objective's gradient at each, times `factor`, for `Pool.step`."""
         if self._kept is not None:
-            return dataclasses.replace(self._policies, blocks=self._linearised[1]()[None])
-        blocks = self._by_block(lambda mu: lane_gradients(self._mdp, self._objective, mu)[1])
+            return dataclasses.replace(self._policies, blocks=self._linearised[1](factor)[None])
+        blocks = self._by_block(lambda mu: linearise(self._mdp, self._objective, mu)[1](factor))
         return dataclasses.replace(self._policies, blocks=blocks)
 
     def inner_products(self, cost: Table) -> ByExpert:

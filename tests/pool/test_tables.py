@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bench.kernels import count_kernels
-from metacurl_jax.pool import Table, backend, sum_of, summed, terms
+from metacurl_jax.pool import Table, sum_of, summed, terms
 from metacurl_jax.pool.fence import apart, fence
 
 
@@ -35,10 +35,10 @@ def test_a_fence_parts_two_kernels():
 
 
 def test_each_stage_of_a_pass_stays_a_call_of_its_own():
-    def twice(x):
-        return apart(jnp.sin, apart(jnp.sin, x))
+    def stage(x):
+        return 2 * x + 1
 
-    assert count_kernels(twice, np.ones(999)) == ((2, 1) if backend.is_cpu() else (1, 1))
+    assert count_kernels(lambda x: apart(stage, apart(stage, x)), np.ones(999)) == (2, 1)
 
 
 @pytest.mark.parametrize("stored", [False, True])
