@@ -21,7 +21,7 @@ from metacurl_jax.learners.learner import Learner, checked
 from metacurl_jax.learners.meta import metacurl
 from metacurl_jax.offline.descent import AcceleratedMirrorDescent
 from metacurl_jax.offline.implicit import ImplicitDerivative
-from metacurl_jax.offline.multipliers import AugmentedLagrangian
+from metacurl_jax.offline.multipliers import PrimalDual
 from metacurl_jax.offline.replanning import solve_from
 from metacurl_jax.offline.search import Solver
 from metacurl_jax.offline.solution import Solution
@@ -39,7 +39,6 @@ from metacurl_jax.scenarios import Scenario
 __all__ = [
     "MDP",
     "AcceleratedMirrorDescent",
-    "AugmentedLagrangian",
     "Beliefs",
     "Fleet",
     "GymPlayer",
@@ -47,6 +46,7 @@ __all__ = [
     "Info",
     "Knowledge",
     "Learner",
+    "PrimalDual",
     "Result",
     "Scenario",
     "Solution",

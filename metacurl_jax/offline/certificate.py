@@ -3,21 +3,21 @@
 By weak duality, the minimum of the Lagrangian's tangent is a lower bound on the optimum, at any multipliers.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from metacurl_jax.core.shapes import Flag, Scalar
+from metacurl_jax.core.shapes import Count, Flag, Scalar, StateLaws
 from metacurl_jax.core.trees import map_over, select
 from metacurl_jax.objectives.families import add_all
 from metacurl_jax.offline.feasibility import Feasibility, Violations, ratio
 from metacurl_jax.offline.gap import duality_gap
-from metacurl_jax.offline.problem import Point, Problem
-from metacurl_jax.offline.relaxation import Duals, Multipliers, Relaxation, Residuals
+from metacurl_jax.offline.penalties import Entries
+from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.relaxation import Duals, Relaxation
 from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, default_tolerance
-from metacurl_jax.pool import Table, entrywise
+from metacurl_jax.pool import Table, entrywise, single
 
 # The error of a computed value, in units of the machine epsilon.
 _VALUE_ERROR = 8
@@ -27,6 +27,7 @@ class Candidate(NamedTuple):
     """A policy, and what is proved about it.
 
     Attributes:
+      laws: those of its states.
       value: the objective's, without its constants.
       gross_cost: that of the Lagrangian, as in `Point`.
       above: an upper bound on value − optimum.
@@ -37,6 +38,7 @@ class Candidate(NamedTuple):
     """
 
     policy: Table
+    laws: StateLaws
     value: Scalar
     gross_cost: Scalar
     above: Scalar
@@ -62,33 +64,24 @@ class Candidate(NamedTuple):
 
 
 class Certificate(NamedTuple):
-    """A `candidate`, and the parts of its gap, by which the multipliers are updated.
+    """A `candidate`, and what the search needs to go on.
 
     Attributes:
-      primal_gap: the part that more descent would close, at the multipliers that prove the bound.
+      mu, residuals: the candidate's.
+      primal_gap: the part of its gap that a better policy would close.
       dual_gap: the rest, which only better multipliers can close.
-      latest_primal_gap: `primal_gap` at the multipliers that the policy's own residuals give.
-      used_mean: whether the mean of recent multipliers gave a better bound than those.
+      response: the best response to the Lagrangian's gradient.
       violations, feasibility: None if there are no limits.
     """
 
     candidate: Candidate
+    mu: Table
+    residuals: Entries
     primal_gap: Scalar
     dual_gap: Scalar
-    latest_primal_gap: Scalar
-    used_mean: Flag
+    response: Table
     violations: Violations | None
     feasibility: Feasibility | None
-
-
-class _Bound(NamedTuple):
-    """At one choice of multipliers: the Lagrangian's gap, their complementary slackness, and the best response."""
-
-    multipliers: Multipliers
-    primal_gap: Scalar
-    slack: Scalar
-    gross_cost: Scalar
-    response: Table
 
 
 def certify(
@@ -99,78 +92,59 @@ def certify(
     relaxation: Relaxation,
     policy: Table,
     duals: Duals,
-    mean: Multipliers,
-    only_broken: Flag,
+    has_duals: Flag,
+    weighing: Count,
 ) -> Certificate:
-    """The better of two bounds: at the next multipliers after `duals`, and at the `mean` of recent ones.
+    """The bound at the multipliers of `duals`; or unless it `has_duals`, at the slopes of the corners.
 
-    `only_broken` is as for `Violations.weights`.
+    `weighing` is as for `Violations.weights`.
     """
-    point, limits = problem._replace(objective=add_all(relaxation.smooth)).at(policy), relaxation.limits
-    residuals, transpose = jax.vjp(relaxation.residuals, point.mu)
-    gain = violation_ratio = least_gap = zero = jnp.zeros_like(point.value)
-    trials = [(relaxation.multipliers(residuals, duals), zero + 1), (mean, zero + 1)]
+    mdp, laws = problem.mdp, single.state_laws(problem.mdp, problem.kernel, policy)
+    mu = single.joint(mdp, laws, policy)
+    point = problem._replace(objective=add_all(relaxation.smooth)).at_occupancy(policy, mu)
+    residuals, transpose = jax.vjp(relaxation.residuals, mu)
+    corners, slopes = jax.value_and_grad(relaxation.exact)(residuals)
+    point, multipliers = point._replace(value=point.value + corners), jnp.where(has_duals, duals.multipliers, slopes)
+
+    def bound(trial: tuple[Entries, Scalar | float]) -> tuple[Scalar, Table, Scalar]:
+        """At some multipliers, and a weight on the objective: the gap, the best response and the gross cost."""
+        gradient = trial[1] * point.cost
+        if relaxation.penalties:
+            gradient += single.where_allowed(mdp, transpose(trial[0])[0])
+        temperature = None if problem.temperature is None else trial[1] * problem.temperature
+        tangent = point._replace(cost=gradient)
+        return *duality_gap(problem._replace(temperature=temperature), tangent), tangent.gross_cost()
+
+    gain = violation_ratio = below = zero = jnp.zeros_like(point.value)
     violations = feasibility = None
-    if limits:  # A third trial leaves the objective out, and weighs each entry of the limits by its violation.
-        violations = Violations.of(settings, problem.mdp, relaxation, point.mu, residuals, termination.violation_tol)
-        weights = violations.weights(jnp.concatenate([relaxation.spreads[at] for at in limits]), only_broken)
-        by_limit = relaxation.by_limit(weights)
-        trials += [(tuple(by_limit.get(at, jnp.zeros_like(own)) for at, own in enumerate(residuals)), zero)]
-    if relaxation.penalties:
-        latest, at_mean, *third = _bounds(problem, relaxation, point, residuals, transpose, trials)
-        used_mean = at_mean.primal_gap + at_mean.slack < latest.primal_gap + latest.slack
-        bound = select(used_mean, at_mean, latest)
-        penalties = sum(penalty.exact(own) for penalty, own in zip(relaxation.penalties, residuals, strict=True))
-        point = point._replace(value=point.value + penalties)
+    if relaxation.limits:  # A second trial leaves the objective out, and weighs each entry by its violation.
+        violations = Violations.of(settings, mdp, relaxation, mu, residuals, termination.violation_tol)
+        weights = violations.weights(duals.spreads, multipliers, weighing)
+        (gap, response, gross_cost), (saving, repair, _) = map_over(bound, [(multipliers, zero + 1), (weights, zero)])
+        feasibility = Feasibility.of(settings, violations, weights, repair, saving, termination.violation_tol is None)
+        parts = zip(relaxation.limits.values(), *map(relaxation.of_limits, (residuals, multipliers)), strict=True)
+        gain = sum((limit.gain(*own) for limit, *own in parts), zero)
+        violation_ratio, below = feasibility.violation_ratio, jnp.where(feasibility.is_rounding, 0, gain)
     else:
-        gap, response = duality_gap(problem, point)
-        bound = latest = _Bound((), gap, zero, point.gross_cost(), response)
-        used_mean = jnp.zeros((), bool)
-    if violations is not None:
-        response, saving, by_default = third[0].response, third[0].primal_gap, termination.violation_tol is None
-        feasibility = Feasibility.of(settings, violations, weights, response, saving, by_default)
-        violation_ratio = feasibility.violation_ratio
-        gain = sum((limits[at].gain(residuals[at], bound.multipliers[at]) for at in limits), zero)
+        gap, response, gross_cost = bound((multipliers, 1.0))
+    slack = sum(relaxation.each(lambda own, *parts: own.slack(*parts), residuals, multipliers), zero)
 
     tolerance = termination.tol
     if tolerance is None:
-        tolerance, least_gap = default_tolerance(settings, problem, relaxation, point, bound.gross_cost, initial)
+        tolerance, least_gap = default_tolerance(settings, problem, relaxation, point, gross_cost, initial)
+        below = jnp.maximum(below, least_gap)
     candidate = Candidate(
-        policy=entrywise(jnp.where, point.mu.by_state() > 0, policy, bound.response),
+        policy=entrywise(jnp.where, mu.by_state() > 0, policy, response),
+        laws=laws,
         value=point.value,
-        gross_cost=bound.gross_cost,
-        above=bound.primal_gap + bound.slack - gain,
-        below=jnp.maximum(gain if feasibility is None else jnp.where(feasibility.is_rounding, 0, gain), least_gap),
+        gross_cost=gross_cost,
+        above=gap + slack - gain,
+        below=below,
         tolerance=tolerance,
         violation_ratio=violation_ratio,
-        duals=Duals(bound.multipliers, duals.rho),
+        duals=duals._replace(multipliers=multipliers),
     )
-    dual_gap = bound.slack + gain
-    return Certificate(candidate, bound.primal_gap, dual_gap, latest.primal_gap, used_mean, violations, feasibility)
-
-
-def _bounds(
-    problem: Problem,
-    relaxation: Relaxation,
-    point: Point,
-    residuals: Residuals,
-    transpose: Callable[[Multipliers], tuple[Table]],
-    trials: list[tuple[Multipliers, Scalar]],
-) -> list[_Bound]:
-    """One for each trial: multipliers, and a weight on the objective. `transpose` is the residuals' VJP."""
-    allowed = Table.of(problem.mdp.allowed)
-
-    def bound(trial: tuple[Multipliers, Scalar]) -> _Bound:
-        multipliers, weight = trial
-        gradient = weight * point.cost + entrywise(jnp.where, allowed, transpose(multipliers)[0], 0)
-        temperature = None if problem.temperature is None else weight * problem.temperature
-        tangent = point._replace(cost=gradient)
-        gap, response = duality_gap(problem._replace(temperature=temperature), tangent)
-        parts = zip(relaxation.penalties, residuals, multipliers, strict=True)
-        slack = jnp.stack([penalty.slack(*pair) for penalty, *pair in parts]).sum()
-        return _Bound(multipliers, gap, slack, tangent.gross_cost(), response)
-
-    return map_over(bound, trials)
+    return Certificate(candidate, mu, residuals, gap, slack + gain, response, violations, feasibility)
 
 
 def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool) -> Candidate:

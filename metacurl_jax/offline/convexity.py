@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.constraints import is_budget
+from metacurl_jax.core.checks import is_concrete
 from metacurl_jax.core.shapes import Flag
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.algebra import Term, is_function, terms_of, values_of
@@ -25,6 +26,21 @@ _SHARES = (1.0, 1 / 8, 1 / 64)
 _VALUE_ERROR, _SLACK = 64, 1e-4
 
 
+def may_subtract(*objectives: Objective) -> bool:
+    """Whether a term that is not linear has a factor that is negative, or not known until the program runs."""
+    return any(
+        (not is_linear(term) and not (is_concrete(term.factor) and np.all(np.asarray(term.factor) >= 0)))
+        or may_subtract(*(inner for inner in term.arguments if isinstance(inner, Objective)))
+        for objective in objectives
+        for term in terms_of(objective)
+    )
+
+
+def is_curved(objective: Objective, limits: Sequence[Objective], steps: int) -> bool:
+    """Whether the objective or a limit has a term that is not known to be linear."""
+    return not all(is_linear(term) for part in _by_function(objective, limits, steps) for term in part)
+
+
 def has_negative_factor(objective: Objective, limits: Sequence[Objective], steps: int) -> Flag:
     """Whether a built-in term that is not linear is subtracted."""
     listed = (term for part in _by_function(objective, limits, steps) for term in part)
@@ -36,12 +52,17 @@ def is_nonconvex(
     objective: Objective,
     limits: Sequence[Objective],
     mu: Table,
+    subtracts: bool,
     adapt: Callable[[Objective], Objective] = lambda part: part,
 ) -> Flag:
-    """Whether the objective or a limit is found not to be convex. `adapt` makes each a function of `mu`."""
+    """Whether the objective or a limit is found not to be convex. `adapt` makes each a function of `mu`.
+
+    `subtracts` is that of `may_subtract`.
+    """
     steps = problem.mdp.horizon
     curved = [[term for term in part if not is_linear(term)] for part in _by_function(objective, limits, steps)]
-    if not any(curved):
+    has_function = any(_is_user_function(term) for part in curved for term in part)
+    if not (any(curved) and (subtracts or has_function)):
         return jnp.zeros((), bool)
     # The rounding of a large linear term could hide the others' curvature.
     functions = [add_all([with_weights(*pair) for pair in weighted_terms(objective, steps) if not is_linear(pair[0])])]
@@ -50,7 +71,7 @@ def is_nonconvex(
     def search() -> Flag:
         return _below_a_tangent(problem, [adapt(function) for function in functions], mu)
 
-    if any(_is_user_function(term) for part in curved for term in part):
+    if has_function:
         return search()
     subtracted = has_negative_factor(objective, limits, steps)
     return lax.cond(subtracted, search, lambda: subtracted) | _subtracts_entropy(objective, limits, steps)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from metacurl_jax.core.modules import Module
@@ -47,7 +47,8 @@ class AcceleratedMirrorDescent(Module):
         added at a far larger η would otherwise keep μ from moving.
       smoothing_budget: each step mixes in some of the uniform policy, so that an action at probability 0 can return.
         That may cost this share of the gap's tolerance.
-      max_smoothing: the largest share of the uniform policy that is mixed in.
+      max_smoothing: the largest share of the uniform policy that is mixed in. It falls with the spread of a limit,
+        since the uniform policy pays the large costs of that limit which the present one avoids.
       nonsmooth_after: a user's function that is unsolved after this many steps is treated as nonsmooth.
       nonsmooth_slack: step k on such a function may miss the curvature test by this over k. Otherwise η would fall
         to 0 at a corner.
@@ -74,7 +75,7 @@ class DescentState(NamedTuple):
 
     Attributes:
       policy, nu: π, and its occupancy ν.
-      mu, gradient: the weighted mean μ of those occupancies, and ∇F(μ).
+      mu: the weighted mean μ of those occupancies.
       weight: A.
       step_size: η.
       recent_values: those that a plain step is compared with.
@@ -83,11 +84,14 @@ class DescentState(NamedTuple):
     policy: Table
     nu: Table
     mu: Table
-    gradient: Table
     weight: Scalar
     step_size: Scalar
     recent_values: Float[Array, " window"]
     steps: Count
+
+    def step_weight(self) -> Scalar:
+        """The next step's a."""
+        return self.step_size * (1 + jnp.sqrt(1 + 4 * self.weight / self.step_size)) / 2
 
     def mean_policy(self) -> Table:
         """The policy whose occupancy is μ."""
@@ -100,84 +104,94 @@ class StepOptions(NamedTuple):
     Attributes:
       gross_cost: as in `Point`; positive.
       tolerance: a gap that is small enough not to matter.
+      max_smoothing: replaces that of the settings.
+      longest: the largest weight a, if there are multipliers. They change the objective, so no values are compared.
+      curved: whether the objective may have curvature. It is static.
     """
 
     accelerated: Flag
     nonsmooth: Flag
     gross_cost: Scalar
     tolerance: Scalar
+    max_smoothing: Scalar | float
+    longest: Scalar | None
+    curved: bool
 
 
-def init(
-    settings: AcceleratedMirrorDescent, problem: Problem, policy: Table, mu: Table, step_size: Scalar
-) -> DescentState:
-    zero, window = jnp.zeros_like(step_size), jnp.zeros(settings.window, step_size.dtype)
-    return with_objective(problem, DescentState(policy, mu, mu, mu, zero, step_size, window, jnp.zeros((), jnp.int32)))
+class Move(NamedTuple):
+    """A step's `share` θ of the mean, or 0 if it was rejected; and its symmetric `divergence`, which is positive."""
 
-
-def with_objective(problem: Problem, state: DescentState) -> DescentState:
-    """The same iterates, with the value and gradient of an objective that has changed."""
-    value, gradient = single.value_and_gradient(problem.mdp, problem.objective, state.mu)
-    value += problem.entropy_term(state.policy, state.mu)
-    return state._replace(gradient=gradient, recent_values=jnp.full_like(state.recent_values, value))
+    share: Scalar
+    divergence: Scalar
 
 
 def step(
     settings: AcceleratedMirrorDescent, problem: Problem, old: DescentState, options: StepOptions
-) -> tuple[DescentState, Table, Scalar]:
-    """The next state; the occupancy at which the gradient was taken; and the step's weight a, or 0 if rejected."""
-    (mdp, kernel, objective, temperature, _), (accelerated, nonsmooth, gross_cost, tolerance) = problem, options
+) -> tuple[DescentState, Move]:
+    mdp, kernel, objective, temperature, _ = problem
+    accelerated, nonsmooth, gross_cost, tolerance, max_smoothing, longest, curved = options
     dtype = old.step_size.dtype
     eps = float(jnp.finfo(dtype).eps)
-    step_weight = old.step_size * (1 + jnp.sqrt(1 + 4 * old.weight / old.step_size)) / 2
+    wanted = old.step_weight()
+    step_weight = wanted if longest is None else jnp.minimum(wanted, longest)
     theta = step_weight / (old.weight + step_weight)
 
-    lookahead = (1 - theta) * old.mu + theta * old.nu
-    gradient = lax.cond(
-        old.weight > 0, lambda: single.value_and_gradient(mdp, objective, lookahead)[1], lambda: old.gradient
-    )
-    cost, rate = gradient, step_weight
+    cost = gradient = single.value_and_gradient(mdp, objective, (1 - theta) * old.mu + theta * old.nu)[1]
+    rate = step_weight
     if temperature is not None:  # This cost and rate give the exact proximal step on the entropy term.
         cost = gradient + temperature * safe_log(old.policy)
         rate = step_weight / (1 + step_weight * temperature)
     # Smoothing raises the gap by about smoothing × N / rate.
     affordable = settings.smoothing_budget * tolerance * rate / mdp.horizon
-    smoothing = jnp.clip(affordable, eps * _MIN_SMOOTHING, settings.max_smoothing)
+    smoothing = jnp.maximum(jnp.minimum(affordable, max_smoothing), eps * _MIN_SMOOTHING)
     policy = single.mirror_step(mdp, kernel, old.policy, cost, rate, smoothing)
     nu = single.occupancy(mdp, kernel, policy)
     mu = (1 - theta) * old.mu + theta * nu
-    value, new_gradient = single.value_and_gradient(mdp, objective, mu)
-    value += problem.entropy_term(policy, mu)
+    new = old._replace(policy=policy, nu=nu, mu=mu, weight=jnp.where(accelerated, old.weight + step_weight, 0))
 
-    # The ratio of these two is the factor by which η could change. Neither subtracts values, which would lose digits.
-    divergence = -rate * sum_of(_linear_change, cost, old.nu, nu)
-    curvature = step_weight * sum_of(_curvature, gradient, new_gradient, old.nu, nu)
-    divergence += jnp.where(nonsmooth, settings.nonsmooth_slack / (old.steps + 1).astype(dtype), 0)
-    change = jnp.where(curvature > 0, divergence / jnp.where(curvature > 0, curvature, 1), jnp.inf)
-    # Where rounding hides the slope, η grows slowly until the slope shows again.
-    change = jnp.where(divergence > 0, change, settings.accelerated_change[1])
-    low_enough = value <= old.recent_values.max() + _VALUE_ERROR * eps * (jnp.abs(value) + gross_cost)
-    accept = jnp.where(accelerated, change > settings.backtracking, low_enough) & jnp.isfinite(curvature + value)
     least, most = select(accelerated, settings.accelerated_change, settings.plain_change)
-    change = jnp.clip(change, least, jnp.where(accept, most, settings.backtracking))
-
-    # A rise within rounding would cause restarts at random.
-    uphill = (sum_of(_linear_change, cost, old.mu, mu) > eps * gross_cost) & ~nonsmooth
-    weight = jnp.where(accelerated, (old.weight + step_weight) * jnp.where(uphill, settings.restart, 1), 0)
-    values = jnp.append(old.recent_values[1:], value)
-    new = select(accept, DescentState(policy, nu, mu, new_gradient, weight, old.step_size, values, old.steps), old)
+    change, share = jnp.asarray(most), theta
+    if curved:
+        value, new_gradient = single.value_and_gradient(mdp, objective, mu)
+        # This ratio is the factor by which η could change. Neither part subtracts values, which would lose digits.
+        slope = -rate * sum_of(_linear_change, cost, old.nu, nu)
+        slope += jnp.where(nonsmooth, settings.nonsmooth_slack / (old.steps + 1).astype(dtype), 0)
+        curvature = step_weight * sum_of(_curvature, gradient, new_gradient, old.nu, nu)
+        change = jnp.where(curvature > 0, slope / jnp.where(curvature > 0, curvature, 1), jnp.inf)
+        # Where rounding hides the slope, η grows slowly until the slope shows again.
+        change = jnp.where(slope > 0, change, settings.accelerated_change[1])
+        accept = (change > settings.backtracking) & jnp.isfinite(curvature)
+        if longest is None:
+            value += problem.entropy_term(policy, mu)
+            low_enough = value <= old.recent_values.max() + _VALUE_ERROR * eps * (jnp.abs(value) + gross_cost)
+            accept = jnp.where(accelerated, accept, low_enough) & jnp.isfinite(curvature + value)
+            new = new._replace(recent_values=jnp.append(old.recent_values[1:], value))
+        change = jnp.clip(change, least, jnp.where(accept, most, settings.backtracking))
+        # A rise within rounding would cause restarts at random.
+        uphill = (sum_of(_linear_change, cost, old.mu, mu) > eps * gross_cost) & ~nonsmooth & (step_weight == wanted)
+        new = select(accept, new._replace(weight=new.weight * jnp.where(uphill, settings.restart, 1)), old)
+        share = jnp.where(accept, theta, 0)
 
     max_step_size = eps**-_MAX_STEP_EXPONENT / gross_cost
     if temperature is not None:
         max_step_size = jnp.minimum(max_step_size, settings.plain_change[1] ** 2 / temperature)
-    step_size, steps = jnp.minimum(old.step_size * change, max_step_size), old.steps + 1
+    # a·θ is η, unless the step was cut to the `longest`.
+    step_size, steps = jnp.minimum(step_weight * theta * change, max_step_size), old.steps + 1
     # k steps of size η add a weight of about η·(k/2)².
     weight = jnp.minimum(new.weight, step_size * (settings.memory * steps.astype(dtype) / 2) ** 2)
-    return new._replace(weight=weight, step_size=step_size, steps=steps), lookahead, jnp.where(accept, step_weight, 0)
+    by_step = [] if kernel.discount is None else [Table.of(kernel.discount[1][:, None, None])]
+    move = Move(share, jnp.abs(sum_of(_divergence, old.policy, new.policy, old.nu, new.nu, *by_step)))
+    return new._replace(weight=weight, step_size=step_size, steps=steps), move
 
 
 def _linear_change(cost: Array, here: Array, there: Array) -> Array:
     return cost * (there - here)
+
+
+def _divergence(policy: Array, new_policy: Array, here: Array, there: Array, weight: Array | float = 1.0) -> Array:
+    """Σ (ν' − ν)·log(π' / π), to second order. Unlike the change of the cost, it keeps its digits when it is small."""
+    mean = (policy + new_policy) / 2
+    return weight * (there - here) * ((new_policy - policy) / jnp.where(mean > 0, mean, 1))
 
 
 def _curvature(old_gradient: Array, new_gradient: Array, here: Array, there: Array) -> Array:

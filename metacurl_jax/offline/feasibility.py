@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Flag, Scalar
-from metacurl_jax.offline.penalties import Elastic, Entries
-from metacurl_jax.offline.relaxation import Relaxation, Residuals
+from metacurl_jax.core.shapes import Count, Flag, Scalar
+from metacurl_jax.offline.penalties import Elastic, Entries, Limit, Penalty
+from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.stopping import Stopping
 from metacurl_jax.pool import Table, entrywise
 
@@ -28,45 +28,58 @@ _MAX_RATIO = 1e15
 
 
 class Violations(NamedTuple):
-    """For each entry of all the limits, in one list.
+    """For each entry of all the penalties. For those that are no limits, all are 0.
 
     Attributes:
-      excess: by how much it is over its limit, or 0. It is 0 too for an entry of an `Elastic` limit that is relaxed.
+      residuals: by how much it is over its limit. That is 0 for an entry of an `Elastic` limit that is relaxed.
       sizes: what the policy spends on it, or its excess if that is more.
       rounding: the error of the excess.
       tolerances: the excess that is accepted.
     """
 
-    excess: Entries
+    residuals: Entries
     sizes: Entries
     rounding: Entries
     tolerances: Entries
 
     @classmethod
     def of(
-        cls, settings: Stopping, mdp: MDP, relaxation: Relaxation, mu: Table, residuals: Residuals, tol: Scalar | None
+        cls, settings: Stopping, mdp: MDP, relaxation: Relaxation, mu: Table, residuals: Entries, tol: Scalar | None
     ) -> Self:
         """At an occupancy with these `residuals`. A `tol` replaces the default tolerances."""
-        parts = []
-        for at, limit in relaxation.limits.items():
-            excess, spent = jax.nn.relu(residuals[at]), limit.spending(mdp, mu, residuals[at])
-            sizes = jnp.minimum(jnp.maximum(spent, excess), relaxation.spreads[at])
+
+        def of_one(limit: Penalty, residuals: Entries, spreads: Entries) -> tuple[Entries, ...]:
+            if not isinstance(limit, Limit):
+                return (jnp.zeros_like(spreads),) * len(cls._fields)
+            spent = limit.spending(mdp, mu, residuals)
+            sizes = jnp.minimum(jnp.maximum(spent, residuals), spreads)
             if tol is None:
                 rounding = jnp.finfo(mu.dtype).eps * (_RESIDUAL_ERROR * spent + jnp.abs(limit.offset))
-                rounding += _NEGLIGIBLE * relaxation.spreads[at]
+                rounding += _NEGLIGIBLE * spreads
                 tolerances = jnp.maximum(settings.violation_rtol * sizes, rounding)
             else:
-                rounding = tolerances = tol + 0 * sizes
+                rounding = tolerances = jnp.full_like(sizes, tol)
             if isinstance(limit, Elastic):
-                excess = jnp.where(limit.is_relaxed(sizes), 0, excess)
-            parts.append((excess, sizes, rounding, tolerances))
-        return cls(*map(jnp.concatenate, zip(*parts, strict=True)))
+                residuals = jnp.where(limit.is_relaxed(sizes), 0, residuals)
+            return residuals, sizes, rounding, tolerances
 
-    def weights(self, spreads: Entries, only_broken: Flag) -> Entries:
-        """For a weighted sum of the violations. With `only_broken`, of those over their tolerance, if there are any."""
-        broken = self.excess > self.tolerances
-        weights = jnp.where(broken | ~(only_broken & broken.any()), self.excess / spreads, 0)
-        return weights / jnp.where(weights.max() > 0, weights.max(), 1) / spreads
+        return cls(*map(jnp.concatenate, zip(*relaxation.each(of_one, residuals, relaxation.spreads), strict=True)))
+
+    @property
+    def excess(self) -> Entries:
+        return jax.nn.relu(self.residuals)
+
+    def weights(self, spreads: Entries, multipliers: Entries, weighing: Count) -> Entries:
+        """For a weighted sum of the residuals: in proportion to the violations.
+
+        If some are over their tolerance, a `weighing` of 0 takes only those, which repairs best. And one of 1 takes the
+        multipliers: where the limits are infeasible, they grow in a direction that proves it.
+        """
+        broken = self.residuals > self.tolerances
+        weights = jnp.where(broken | ~((weighing == 0) & broken.any()), self.excess / spreads, 0)
+        weights = jnp.where((weighing == 1) & broken.any(), (self.residuals != 0) * multipliers * spreads, weights)
+        largest = jnp.abs(weights).max()
+        return weights / jnp.where(largest > 0, largest, 1) / spreads
 
 
 class Feasibility(NamedTuple):
@@ -97,7 +110,7 @@ class Feasibility(NamedTuple):
         saving: Scalar,
         default_tolerances: bool,
     ) -> Self:
-        excess, rounding = jnp.sum(weights * violations.excess), jnp.sum(weights * violations.rounding)
+        excess, rounding = jnp.sum(weights * violations.residuals), jnp.sum(jnp.abs(weights) * violations.rounding)
         # The square and the root below leave 1 where it is. They only rank the policies of an unfinished search: an
         # entry's violation then counts for more than a wide gap, and one that only the sum shows counts for less.
         worst = jnp.minimum(ratio(violations.excess, violations.tolerances).max(), _MAX_RATIO)

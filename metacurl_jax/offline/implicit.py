@@ -13,7 +13,7 @@ by running the method of multipliers on the linear system.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +26,11 @@ from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.tangents import jvp_of_moving
 from metacurl_jax.core.trees import map_over, nan_unless, select
+from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.families import add_all
-from metacurl_jax.offline.certificate import Candidate
 from metacurl_jax.offline.penalties import Entries, Square, signs
 from metacurl_jax.offline.problem import Problem, local_curvature
-from metacurl_jax.offline.relaxation import Duals, Multipliers, Relaxation, Residuals
+from metacurl_jax.offline.relaxation import Duals, Relaxation, joined
 from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -39,7 +39,7 @@ from metacurl_jax.pool import Table, entrywise, single
 _RHO_EXPONENT = 1 / 5
 
 # One vector of the linear system: a part for the policy, and a part for the multipliers.
-Vector = tuple[Table, Multipliers]
+Vector = tuple[Table, Entries]
 
 
 class ImplicitDerivative(Module):
@@ -68,64 +68,102 @@ class _Conditions(NamedTuple):
     problem: Problem
     relaxation: Relaxation
     rho: Scalar
-    offsets: Residuals
+    spreads: Entries
+    offsets: Entries
 
-    def augmented(self, multipliers: Multipliers) -> Problem:
-        return self.problem._replace(objective=self.relaxation.lagrangian(Duals(multipliers, self.rho), self.offsets))
+    def augmented(self, multipliers: Entries) -> Problem:
+        return self.problem._replace(
+            objective=self.relaxation.augmented(Duals(multipliers, self.rho, self.spreads), self.offsets)
+        )
 
-    def dual_gradient(self, mu: Table, multipliers: Multipliers) -> Multipliers:
+    def dual_gradient(self, mu: Table, multipliers: Entries) -> Entries:
         """The augmented Lagrangian's gradient with respect to the multipliers."""
-        residuals = jax.tree.map(jnp.add, self.relaxation.residuals(mu), self.offsets)
-        new = self.relaxation.multipliers(residuals, Duals(multipliers, self.rho))
-        return jax.tree.map(lambda new, old, rho: (new - old) / rho, new, multipliers, self.penalty_parameters)
+        residuals, rho = self.relaxation.residuals(mu) + self.offsets, self.penalty_parameters
+        return (self.relaxation.multipliers(residuals, multipliers, rho) - multipliers) / rho
 
-    def errors(self, policy: Table, multipliers: Multipliers) -> Vector:
+    def errors(self, policy: Table, multipliers: Entries) -> Vector:
         """0 at the optimum."""
         point = self.augmented(multipliers).at(policy)
         advantages = single.advantages(self.problem.mdp, self.problem.kernel, policy, point.cost)
         return advantages, self.dual_gradient(point.mu, multipliers)
 
     @property
-    def penalty_parameters(self) -> tuple[Entries, ...]:
-        return self.relaxation.penalty_parameters(self.rho)
+    def penalty_parameters(self) -> Entries:
+        return self.rho / self.spreads**2
 
     def norm(self, errors: Vector) -> Scalar:
         """The two parts are scaled to the same unit."""
-        dual = (jnp.sum(rho * own**2) for rho, own in zip(self.penalty_parameters, errors[1], strict=True))
-        return jnp.sqrt(sum(dual, (errors[0] * (errors[0] / self.rho)).sum()))
+        return jnp.sqrt((errors[0] * (errors[0] / self.rho)).sum() + jnp.sum(self.penalty_parameters * errors[1] ** 2))
 
 
-def as_optimum(
-    settings: ImplicitDerivative, problem: Problem, exact: Relaxation, searched: Relaxation, best: Candidate
-) -> Vector:
-    """The policy of `best` and the multipliers of `exact`, with the derivatives that they have at the optimum.
+class Optimum(NamedTuple):
+    """What has a derivative. `residuals` and `multipliers` have a flat array for each limit."""
 
-    `searched` is the relaxation of the search. `exact` is the same with its squares left in the smooth part.
-    """
-    last, searched, fixed = best.duals, *lax.stop_gradient((searched, problem))
-    mdp, temperature = fixed.mdp, _temperature(fixed)
-    mu = single.occupancy(mdp, fixed.kernel, best.policy)
-    multipliers = searched.multipliers(searched.residuals(mu), last)
-    changes = zip(multipliers, last.multipliers, searched.penalty_parameters(last.rho), strict=True)
-    offsets = tuple((old - new) / rho for new, old, rho in changes)
+    policy: Table
+    mu: Table
+    value: Scalar
+    residuals: tuple[Entries, ...]
+    multipliers: tuple[Entries, ...]
+
+
+class Search(NamedTuple):
+    """What a derivative needs of the search: its `relaxation`, and the `duals` that prove its bound."""
+
+    settings: ImplicitDerivative
+    relaxation: Relaxation
+    duals: Duals
+
+
+@jax.custom_jvp
+def as_optimum(problem: Problem, limits: Sequence[Objective], found: Optimum, search: Search) -> Optimum:
+    """What the search has `found`, with the derivatives that it has at the optimum. They are traced only if needed."""
+    return found
+
+
+@functools.partial(as_optimum.defjvp, symbolic_zeros=True)
+def _as_optimum_jvp(
+    primals: tuple[Problem, Sequence[Objective], Optimum, Search], tangents: Any
+) -> tuple[Optimum, Any]:
+    found, search = lax.stop_gradient(primals[2:])
+
+    def optimum(problem: Problem, limits: Sequence[Objective]) -> Optimum:
+        masses = jnp.ones(problem.mdp.horizon, found.value.dtype)
+        exact = Relaxation.of(problem.mdp, problem.objective, limits, masses, squares=False, subtracts=True)
+        policy, multipliers = _moving(problem, exact, found, search)
+        mu, value = (
+            single.occupancy(problem.mdp, problem.kernel, policy),
+            _optimal_value(problem, exact, policy, multipliers),
+        )
+        return Optimum(policy, mu, value, exact.of_limits(exact.residuals(mu)), exact.of_limits(multipliers))
+
+    return as_optimum(*primals), jvp_of_moving(optimum, primals[:2], tangents[:2])[1]
+
+
+def _moving(problem: Problem, exact: Relaxation, found: Optimum, search: Search) -> Vector:
+    """The policy and the multipliers of `exact`, which is the search's relaxation with its squares left smooth."""
+    (settings, searched, last), fixed, mu = search, lax.stop_gradient(problem), found.mu
+    mdp, temperature, lengths = fixed.mdp, _temperature(fixed), last.lengths
+    multipliers = searched.multipliers(searched.residuals(mu), last.multipliers, lengths)
+    offsets = (last.multipliers - multipliers) / lengths
 
     # The Lagrangian's gradient may vanish, so the size of a step's cost counts its two parts, and the curvature.
-    cost = single.value_and_gradient(mdp, searched.lagrangian(last, offsets), mu)[1]
+    cost = single.value_and_gradient(mdp, searched.augmented(last, offsets), mu)[1]
     smooth = add_all(lax.stop_gradient(exact.smooth))
     own = single.value_and_gradient(mdp, smooth, mu)[1]
     step_cost = (mu * (abs(own) + abs(cost - own) + local_curvature(mdp, smooth, mu, own))).sum() / mdp.horizon
     # By complementary slackness, an action's probability or its advantage is 0. The smaller is the search's error.
-    unused = single.best_response(mdp, fixed.kernel, cost)[1] > step_cost * best.policy
+    unused = single.best_response(mdp, fixed.kernel, cost)[1] > step_cost * found.policy
     used = entrywise(lambda unused: ~unused | (temperature > 0), unused)
 
     kept = [at for at, penalty in enumerate(searched.penalties) if not isinstance(penalty, Square)]
     certified, multipliers, offsets, spreads = (
-        tuple(own[at] for at in kept) for own in (last.multipliers, multipliers, offsets, searched.spreads)
+        joined([searched.split(own)[at] for at in kept], mu.dtype)
+        for own in (last.multipliers, multipliers, offsets, last.spreads)
     )
     rho = float(jnp.finfo(mu.dtype).eps) ** -_RHO_EXPONENT * jnp.maximum(temperature, step_cost)
-    conditions = _Conditions(settings, problem, exact._replace(spreads=spreads), jnp.where(rho > 0, rho, 1), offsets)
-    policy, with_tangents = _optimum(conditions, used, best.policy, multipliers)
-    return policy, jax.tree.map(lambda value, new, old: value + (new - old), certified, with_tangents, multipliers)
+    conditions = _Conditions(settings, problem, exact, jnp.where(rho > 0, rho, 1), spreads, offsets)
+    policy, with_tangents = _optimum(conditions, used, found.policy, multipliers)
+    return policy, certified + (with_tangents - multipliers)
 
 
 def _temperature(problem: Problem) -> Scalar:
@@ -133,12 +171,12 @@ def _temperature(problem: Problem) -> Scalar:
 
 
 @jax.custom_jvp
-def _optimum(conditions: _Conditions, used: Table, policy: Table, multipliers: Multipliers) -> Vector:
+def _optimum(conditions: _Conditions, used: Table, policy: Table, multipliers: Entries) -> Vector:
     return policy, multipliers
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
-def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Multipliers], tangents: Any) -> tuple[Vector, Vector]:
+def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Entries], tangents: Any) -> tuple[Vector, Vector]:
     (conditions, used, *_), (found, multipliers) = primals, _optimum(*primals)
     (mdp, kernel, *_), temperature = conditions.problem, _temperature(conditions.problem)
     policy = single.policy_of(mdp, entrywise(jnp.where, used, found, 0))
@@ -152,7 +190,7 @@ def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Multipliers], tangent
         """Without the part that would change the sum of a state's probabilities."""
         return z - root_policy * (root_policy * z).by_state()
 
-    def gradients(mu: Table, multipliers: Multipliers) -> Vector:
+    def gradients(mu: Table, multipliers: Entries) -> Vector:
         cost = single.value_and_gradient(mdp, conditions.augmented(multipliers).objective, mu)[1]
         return cost, conditions.dual_gradient(mu, multipliers)
 
@@ -180,7 +218,7 @@ def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Multipliers], tangent
         Newton's step from the search's result makes no mass negative.
         """
         (primal, dual), cold = unravel(flat), temperature == 0
-        testing, zeros = (cold & (flat != 0).any()).astype(flat.dtype), jax.tree.map(jnp.zeros_like, dual)
+        testing, zeros = (cold & (flat != 0).any()).astype(flat.dtype), jnp.zeros_like(dual)
         arbitrary = Table.of(signs(mdp, 0).astype(flat.dtype))
         # Centred twice, to remove what the first time leaves by rounding.
         systems = [(select(cold, centred(centred(primal)), primal), dual)]
@@ -206,12 +244,12 @@ def _solve(conditions: _Conditions, operator: Callable[[Vector], Vector], rhs: V
     settings, eps, size = conditions.settings, float(jnp.finfo(rhs[0].dtype).eps), conditions.norm(rhs)
     zeros = jax.tree.map(jnp.zeros_like, rhs)
     # The update of the multipliers magnifies the error by ρ, so with multipliers the tolerance is that much tighter.
-    tolerance = eps ** (2 / 3 + _RHO_EXPONENT * bool(rhs[1]))
+    tolerance = eps ** (2 / 3 + _RHO_EXPONENT * bool(rhs[1].size))
 
     def one_round(carry: tuple[Count, Vector, Vector]) -> tuple[Count, Vector, Vector]:
         rounds, (_, dual), errors = carry
-        dual = jax.tree.map(lambda old, error, rho: old + rho * error, dual, errors[1], conditions.penalty_parameters)
-        rest = rhs[0] - operator((zeros[0], dual))[0] if dual else rhs[0]
+        dual = dual + conditions.penalty_parameters * errors[1]
+        rest = rhs[0] - operator((zeros[0], dual))[0] if dual.size else rhs[0]
         z = cg(lambda z: operator((z, zeros[1]))[0], rest, tol=tolerance, maxiter=settings.max_steps)[0]
         return rounds + 1, (z, dual), jax.tree.map(jnp.subtract, operator((z, dual)), rhs)
 
@@ -231,7 +269,7 @@ def _sqrt(mass: Table) -> Table:
 
 
 @jax.custom_jvp
-def optimal_value(problem: Problem, relaxation: Relaxation, policy: Table, multipliers: Multipliers) -> Scalar:
+def _optimal_value(problem: Problem, relaxation: Relaxation, policy: Table, multipliers: Entries) -> Scalar:
     """The value at the optimum. By the envelope theorem, its derivative holds the policy and multipliers fixed."""
     return _value(problem, policy)[0]
 
@@ -241,14 +279,14 @@ def _value(problem: Problem, policy: Table) -> tuple[Scalar, Table]:
     return single.value(problem.mdp, problem.objective, mu) + problem.entropy_term(policy, mu), mu
 
 
-@functools.partial(optimal_value.defjvp, symbolic_zeros=True)
-def _optimal_value_jvp(primals: tuple[Problem, Relaxation, Table, Multipliers], tangents: Any) -> tuple[Scalar, Scalar]:
+@functools.partial(_optimal_value.defjvp, symbolic_zeros=True)
+def _optimal_value_jvp(primals: tuple[Problem, Relaxation, Table, Entries], tangents: Any) -> tuple[Scalar, Scalar]:
     _, fixed, policy, multipliers = primals
 
     def lagrangian(problem: Problem, relaxation: Relaxation) -> Scalar:
         """At a corner, the slope of a residual is its multiplier, and not the slope on one side."""
         value, mu = _value(problem, policy)
-        parts = zip(fixed.penalties, relaxation.residuals(mu), multipliers, strict=True)
-        return sum((jnp.sum(own * residuals) - penalty.exact(residuals) for penalty, residuals, own in parts), value)
+        residuals = relaxation.residuals(mu)
+        return value + (jnp.sum(multipliers * residuals) - fixed.exact(residuals))
 
-    return optimal_value(*primals), jvp_of_moving(lagrangian, primals[:2], tangents[:2])[1]
+    return _optimal_value(*primals), jvp_of_moving(lagrangian, primals[:2], tangents[:2])[1]

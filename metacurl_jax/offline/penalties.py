@@ -1,4 +1,4 @@
-"""Corners and limits, in the form that the method of multipliers needs.
+"""Corners and limits, in the form that methods with multipliers need.
 
 Each penalty is max over y in Y of ⟨y, r⟩ − conjugate(y). The *residuals* r are functions of μ, and y are the
 *multipliers*. Subtracting (y − last y)² / 2ρ makes that maximum smooth in r. Here `rho` has an entry for each residual.
@@ -18,7 +18,7 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.objectives import Objective
-from metacurl_jax.pool import Kernel, Table, entrywise, single, terms
+from metacurl_jax.pool import Table, entrywise, terms
 
 Entries = Float[Array, " R"]
 
@@ -53,6 +53,14 @@ class Penalty(Module):
         """The y that attains the smooth maximum. It is also the gradient of that maximum in r."""
         raise NotImplementedError
 
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        """The derivative of each of these `multipliers` in its own residual: ρ, or 0 on the boundary of Y."""
+        return jnp.where(multipliers > 0, rho, 0)
+
+    def tangents(self, slopes: Entries, changes: Float[Array, "M R"]) -> Float[Array, "M R"]:
+        """How multipliers with these `slopes` move under each of M changes of the residuals."""
+        return slopes[None] * changes
+
     def exact(self, residuals: Entries) -> Scalar:
         """The maximum with no smoothing: the objective's own term. For a limit it is 0."""
         raise NotImplementedError
@@ -68,15 +76,15 @@ class Penalty(Module):
         """About how far each residual moves when one agent is put in another state and action. Positive."""
         allowed = jnp.broadcast_to(mdp.allowed, mdp.shape).astype(dtype)
 
-        def at(mass: Array, total: float = 1) -> Entries:
-            return self.at(Table.of(total * mass / mass.sum((1, 2), keepdims=True)))
+        def at(seed: Array) -> Entries:
+            """The probes; then an even mass, and half of that."""
+            mass = allowed * jnp.where(seed < _PROBES, 0.5 + _random_bits(mdp, seed), 1)
+            return self.at(Table.of(jnp.where(seed > _PROBES, 0.5, 1) * mass / mass.sum((1, 2), keepdims=True)))
 
-        even = at(allowed)
-        moved = lax.map(
-            lambda seed: at(allowed * (0.5 + _random_bits(mdp, seed))), jnp.arange(_PROBES, dtype=jnp.uint32)
-        )
+        found = lax.map(at, jnp.arange(_PROBES + 2, dtype=jnp.uint32))
+        moved, even, half = found[:_PROBES], found[_PROBES], found[_PROBES + 1]
         spreads = 2 * jnp.sqrt(jnp.mean((moved - even[None]) ** 2, 0) * allowed[0].sum())
-        spreads = jnp.maximum(spreads, _MIN_SPREAD * 2 * jnp.abs(even - at(allowed, 0.5)))
+        spreads = jnp.maximum(spreads, _MIN_SPREAD * 2 * jnp.abs(even - half))
         return jnp.where(spreads > 0, spreads, jnp.where(spreads.max() > 0, _MIN_SPREAD * spreads.max(), 1))
 
 
@@ -97,20 +105,6 @@ class Limit(Penalty):
     """r ≤ 0. `offset` is the constant that was subtracted from both sides. Its rounding error is still in r."""
 
     offset: Entries | Scalar | float = 0.0
-
-    def sensitivity(self, mdp: MDP, kernel: Kernel, policy: Table) -> Entries:
-        """About how far each entry moves under a mirror step of unit length: the root of Σ μ·advantage²."""
-        mu = single.occupancy(mdp, kernel, policy)
-        here, transpose = jax.vjp(self.at, mu)
-        _, jacobian = jax.vjp(transpose, jnp.zeros_like(here))  # Users' functions may have no forward mode.
-        _, of_mass = jax.vjp(lambda cost: single.advantages(mdp, kernel, policy, cost), 0 * mu)
-
-        def moved(seed: Array) -> Entries:
-            push = Table.of(signs(mdp, seed).astype(mu.dtype)) * single.chosen(mdp, mu) ** 0.5
-            change = single.where_allowed(mdp, of_mass(push)[0])
-            return jacobian((change,))[0]
-
-        return jnp.sqrt(jnp.mean(lax.map(moved, jnp.arange(_LOCAL_PROBES, dtype=jnp.uint32)) ** 2, 0))
 
     def spending(self, mdp: MDP, mu: Table, here: Entries) -> Entries:
         """About Σ μ·|∇r| for each entry: its largest move from `here` as all the mass shrinks, or a random half."""
@@ -153,6 +147,9 @@ class Elastic(Limit):
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
         return jnp.minimum(super().multipliers(residuals, last, rho), self.weight)
 
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return jnp.where(multipliers < self.weight, super().slopes(multipliers, rho), 0)
+
     def exact(self, residuals: Entries) -> Scalar:
         return jnp.sum(self._finite_weight * jax.nn.relu(residuals))
 
@@ -171,6 +168,9 @@ class Absolute(Penalty):
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
         return jnp.clip(last + rho * residuals, -self.weight, self.weight)
 
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return jnp.where(jnp.abs(multipliers) < self.weight, rho, 0)
+
     def exact(self, residuals: Entries) -> Scalar:
         return jnp.sum(self.weight * jnp.abs(residuals))
 
@@ -183,6 +183,9 @@ class Hinge(Penalty):
 
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
         return jnp.clip(last + rho * residuals, 0, self.weight)
+
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return jnp.where(multipliers < self.weight, super().slopes(multipliers, rho), 0)
 
     def exact(self, residuals: Entries) -> Scalar:
         return jnp.sum(self.weight * jnp.maximum(residuals, 0))
@@ -200,6 +203,10 @@ class Peak(Penalty):
         wanted -= lax.stop_gradient(wanted.max())
         levels = (jnp.cumsum(-jnp.sort(-wanted)) - self.weight) / jnp.arange(1, len(wanted) + 1, dtype=wanted.dtype)
         return jax.nn.relu(wanted - levels.max())
+
+    def tangents(self, slopes: Entries, changes: Float[Array, "M R"]) -> Float[Array, "M R"]:
+        moves = super().tangents(slopes, changes)
+        return moves - moves.sum(1, keepdims=True) * (slopes / jnp.where(slopes.any(), slopes.sum(), 1))[None]
 
     def exact(self, residuals: Entries) -> Scalar:
         return self.weight * residuals.max()
@@ -219,6 +226,9 @@ class Square(Penalty):
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
         return (last + rho * residuals) * (self.weight / (self.weight + rho))
 
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return rho * (self.weight / (self.weight + rho))
+
     def exact(self, residuals: Entries) -> Scalar:
         return jnp.sum(self.weight * residuals**2) / 2
 
@@ -227,6 +237,15 @@ class Square(Penalty):
 
     def conjugate(self, multipliers: Entries) -> Scalar:
         return jnp.sum(multipliers * (multipliers / jnp.where(self.weight > 0, self.weight, 1))) / 2
+
+
+def weighted(penalty: Penalty, multipliers: Entries) -> Objective:
+    """⟨multipliers, r⟩, for its gradient. Beside a limit of inf its value is NaN."""
+    return Objective(_weighted, penalty.residual, multipliers)
+
+
+def _weighted(residual: Objective, multipliers: Entries, mu: terms.Mus) -> terms.Values:
+    return (multipliers[:, None] * terms.listed(residual(terms.SideBySide(mu)))).sum(0)
 
 
 def smoothed(penalty: Penalty, last: Entries, rho: Entries, offset: Entries | float = 0.0) -> Objective:

@@ -1,12 +1,15 @@
 """An objective and its limits, split into a smooth part and penalties."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.core.trees import nan_unless
 from metacurl_jax.objectives import Objective, levels
@@ -14,32 +17,47 @@ from metacurl_jax.objectives.algebra import Term
 from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms, with_weights
 from metacurl_jax.objectives.families import add_all, is_tracking
+from metacurl_jax.offline.convexity import is_curved
 from metacurl_jax.offline.offsets import without_offset
-from metacurl_jax.offline.penalties import Absolute, Entries, Hinge, Limit, Peak, Penalty, Square, smoothed, split_like
+from metacurl_jax.offline.penalties import Absolute, Entries, Hinge, Limit, Peak, Penalty, Square, smoothed, weighted
 from metacurl_jax.pool import Table
 
-# Each has one array for each penalty.
-Multipliers = tuple[Entries, ...]
-Residuals = tuple[Entries, ...]
+Result = TypeVar("Result")
 
 
 class Duals(NamedTuple):
-    """The multipliers, and the penalty parameter ρ. A residual as large as its spread costs ρ/2."""
+    """The multipliers, and a length ρ for their step. An entry's own is ρ over the square of its spread."""
 
-    multipliers: Multipliers
+    multipliers: Entries
     rho: Scalar
+    spreads: Entries
+
+    @property
+    def lengths(self) -> Entries:
+        return self.rho / self.spreads**2
 
 
-class Relaxation(NamedTuple):
-    """The `penalties` end with the limits, in the order given. `spreads` are those of `Penalty.spreads`."""
+class Relaxation(Module):
+    """Its `Entries` are those of all the penalties, in one list.
+
+    Attributes:
+      penalties: they end with the limits, in the order given.
+      spreads: those of `Penalty.spreads`.
+      sizes: how many entries each penalty has.
+      curved: whether the Lagrangian may have curvature in μ.
+    """
 
     smooth: tuple[Objective, ...]
     penalties: tuple[Penalty, ...]
-    spreads: tuple[Entries, ...]
+    spreads: Entries
+    sizes: tuple[int, ...] = eqx.field(static=True)
+    curved: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, mdp: MDP, objective: Objective, limits: Sequence[Objective], masses: Array, squares: bool) -> Self:
-        """For occupancies whose steps have these `masses` `[N]`.
+    def of(
+        cls, mdp: MDP, objective: Objective, limits: Sequence[Objective], masses: Array, squares: bool, subtracts: bool
+    ) -> Self:
+        """For occupancies whose steps have these `masses` `[N]`. `subtracts` is that of `may_subtract`.
 
         With `squares`, a tracking term beside others becomes a penalty too. Its weight may then be far above theirs.
         """
@@ -47,44 +65,67 @@ class Relaxation(NamedTuple):
         found = [_penalty_of(*term, mdp.horizon, dtype, squares and len(terms) > 1) for term in terms]
         smooth = tuple(with_weights(*term) for term, penalty in zip(terms, found, strict=True) if penalty is None)
         for (term, by_step), penalty in zip(terms, found, strict=True):
-            if isinstance(penalty, Square):  # A subtracted square stays smooth: the sum may still be convex.
+            if isinstance(penalty, Square) and subtracts:  # That part stays smooth: the sum may still be convex.
                 smooth += (with_weights(term._replace(factor=jnp.minimum(term.factor, 0)), by_step),)
         centred = (without_offset(mdp, limit, masses) for limit in limits)
         penalties = (*filter(None, found), *(Limit(limit, jnp.ones((), dtype), offset) for limit, offset in centred))
         mdp, fixed = lax.stop_gradient((mdp, penalties))
-        return cls(smooth, penalties, tuple(penalty.spreads(mdp, dtype) for penalty in fixed))
+        spreads = [penalty.spreads(mdp, dtype) for penalty in fixed]
+        curved = is_curved(add_all(smooth), limits, mdp.horizon)
+        return cls(smooth, penalties, joined(spreads, dtype), tuple(map(len, spreads)), curved)
 
     @property
     def limits(self) -> dict[int, Limit]:
         """By their places among the penalties."""
         return {at: penalty for at, penalty in enumerate(self.penalties) if isinstance(penalty, Limit)}
 
-    def by_limit(self, entries: Entries) -> dict[int, Entries]:
-        """Split one list of all the limits' entries."""
-        return dict(zip(self.limits, split_like(entries, [self.spreads[at] for at in self.limits]), strict=True))
-
     @property
     def has_corners(self) -> bool:
         """Limits count as corners."""
         return not all(isinstance(penalty, Square) for penalty in self.penalties)
 
-    def penalty_parameters(self, rho: Scalar) -> tuple[Entries, ...]:
-        """ρ for each entry, in that entry's units."""
-        return tuple(rho / spread**2 for spread in self.spreads)
+    def split(self, entries: Float[Array, "... R"]) -> list[Array]:
+        """One array for each penalty."""
+        return list(lax.split(entries, self.sizes, entries.ndim - 1)) if self.sizes else []
 
-    def residuals(self, mu: Table) -> Residuals:
-        return tuple(penalty.at(mu) for penalty in self.penalties)
+    def of_limits(self, entries: Entries) -> tuple[Entries, ...]:
+        """One array for each limit."""
+        return tuple(own for at, own in enumerate(self.split(entries)) if at in self.limits)
 
-    def multipliers(self, residuals: Residuals, last: Duals) -> Multipliers:
-        """One update of the method of multipliers."""
-        parts = zip(self.penalties, residuals, last.multipliers, self.penalty_parameters(last.rho), strict=True)
-        return tuple(penalty.multipliers(*given) for penalty, *given in parts)
+    def each(self, function: Callable[..., Result], *entries: Float[Array, "... R"]) -> list[Result]:
+        """`function(penalty, *its entries)` for each penalty."""
+        return [function(*parts) for parts in zip(self.penalties, *map(self.split, entries), strict=True)]
 
-    def lagrangian(self, last: Duals, offsets: Residuals | None = None) -> Objective:
-        """The augmented Lagrangian. Its gradient is that of the ordinary one at the updated `multipliers`."""
-        shifts: Sequence[Entries | float] = offsets or [0.0] * len(self.penalties)
-        parts = zip(self.penalties, last.multipliers, self.penalty_parameters(last.rho), shifts, strict=True)
-        return add_all([*self.smooth, *(smoothed(*part) for part in parts)])
+    def residuals(self, mu: Table) -> Entries:
+        return joined([penalty.at(mu) for penalty in self.penalties], mu.dtype)
+
+    def exact(self, residuals: Entries) -> Scalar:
+        """The objective's terms that are penalties."""
+        return sum(self.each(lambda own, part: own.exact(part), residuals), jnp.zeros((), residuals.dtype))
+
+    def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
+        """A projected step from the `last`."""
+        return joined(self.each(lambda own, *parts: own.multipliers(*parts), residuals, last, rho), last.dtype)
+
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return jnp.concatenate(self.each(lambda own, *parts: own.slopes(*parts), multipliers, rho))
+
+    def tangents(self, slopes: Entries, changes: Float[Array, "M R"]) -> Float[Array, "M R"]:
+        return jnp.concatenate(self.each(lambda own, *parts: own.tangents(*parts), slopes, changes), axis=1)
+
+    def lagrangian(self, multipliers: Entries) -> Objective:
+        """With penalties, only its gradient has a meaning."""
+        return add_all([*self.smooth, *map(weighted, self.penalties, self.split(multipliers))])
+
+    def augmented(self, last: Duals, offsets: Entries) -> Objective:
+        """The augmented Lagrangian, with `offsets` added to the residuals."""
+        parts = map(self.split, (last.multipliers, last.lengths, offsets))
+        return add_all([*self.smooth, *map(smoothed, self.penalties, *parts)])
+
+
+def joined(parts: Sequence[Entries], dtype: jnp.dtype) -> Entries:
+    """One list of entries, which may be empty."""
+    return jnp.concatenate(list(parts)) if parts else jnp.zeros(0, dtype)
 
 
 def _penalty_of(term: Term, by_step: Array | None, steps: int, dtype: jnp.dtype, squares: bool) -> Penalty | None:

@@ -9,13 +9,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.constraints import Constraint, excess_functions, is_budget
 from metacurl_jax.core import checks
+from metacurl_jax.core.compiling import jit
 from metacurl_jax.core.inputs import checked_noise, checked_policy, checked_table
 from metacurl_jax.core.mdp import MDP, fixes_first_action, rolled
 from metacurl_jax.core.modules import Filtered
@@ -27,7 +27,7 @@ from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms
 from metacurl_jax.objectives.functions import custom, trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
-from metacurl_jax.offline.convexity import is_nonconvex
+from metacurl_jax.offline.convexity import is_nonconvex, may_subtract
 from metacurl_jax.offline.gap import duality_gap
 from metacurl_jax.offline.history import given_past
 from metacurl_jax.offline.penalties import Elastic, Entries, Limit
@@ -109,7 +109,8 @@ def solve_from(
     )
     arrays = (checks.on_device(array, dtype) for array in (noise, fleet, past, start))
     step = checks.on_device(step, jnp.int32)
-    solution = solve_remaining(mdp, objective, tuple(limits), step, *arrays, termination, settings=settings)
+    given = mdp, objective, tuple(limits), step, *arrays, termination
+    solution = solve_remaining(*given, (), settings, may_subtract(objective, *limits))
     if checks.is_concrete(solution.gap) and jnp.isnan(solution.gap):
         raise ValueError("objective or constraints: not convex, or not finite at this past and the uniform policy.")
     if checks.is_concrete(solution.gap) and jnp.isinf(solution.gap):
@@ -126,7 +127,7 @@ def _require_no_past_needed(mdp: MDP, objective: Objective, limits: Sequence[Obj
         )
 
 
-@jax.jit
+@functools.partial(jit, static_argnames="subtracts")
 def solve_remaining(
     mdp: MDP,
     objective: Objective,
@@ -139,6 +140,7 @@ def solve_remaining(
     termination: Termination,
     margins: tuple[Entries, ...] = (),
     settings: Filtered | None = None,
+    subtracts: bool = True,
 ) -> Solution:
     """`solve_from` with no checks, and limits lowered by `margins`. A traced step that is out of range gives NaN."""
     mdp, objective, limits, noise, fleet, past, start, termination = lax.stop_gradient(
@@ -161,18 +163,18 @@ def solve_remaining(
 
     masses = past.sum((1, 2))  # A step of the past may hold less than the whole fleet, or nothing.
     masses = jnp.where(before[:, 0, 0] & (jnp.abs(masses - 1) > checks.SUM_TOLERANCE), masses, 1)
-    whole = Relaxation.of(mdp, floored, excess, masses, squares=True)
+    whole = Relaxation.of(mdp, floored, excess, masses, squares=True, subtracts=subtracts)
     penalties = [dataclasses.replace(own, residual=of_the_rest(own.residual)) for own in whole.penalties]
-    rest = whole._replace(smooth=tuple(map(of_the_rest, whole.smooth)), penalties=tuple(penalties))
     # The gradient at the uniform policy can miss what a corner costs: a peak that the past has set is flat there.
-    corners = sum((own.exact(spreads) for own, spreads in zip(whole.penalties, whole.spreads, strict=True)), 0.0)
+    corners, spreads = whole.exact(whole.spreads), whole.split(whole.spreads)
+    rest = dataclasses.replace(whole, smooth=tuple(map(of_the_rest, whole.smooth)), penalties=tuple(penalties))
     for (at, limit), margin in zip(rest.limits.items(), margins or (jnp.zeros((), dtype),) * len(limits), strict=True):
-        penalties[at] = _elastic(problem, limit, whole.spreads[at], margin, corners, solver.lagrangian.elastic_cost)
-    rest = rest._replace(penalties=tuple(penalties))
+        penalties[at] = _elastic(problem, limit, spreads[at], margin, corners, solver.primal_dual.elastic_cost)
+    rest = dataclasses.replace(rest, penalties=tuple(penalties))
     result = minimise(solver, problem, rest, Table.of(jnp.roll(start, -step, 0)), termination)
 
-    planned = single.occupancy(ahead, kernel, result.best.policy)
-    nonconvex = is_nonconvex(problem, objective, excess, planned, of_the_rest)
+    planned = single.joint(ahead, result.best.laws, result.best.policy)
+    nonconvex = is_nonconvex(problem, objective, excess, planned, subtracts, of_the_rest)
     policy, mu = (
         jnp.where(valid, jnp.where(before, old, jnp.roll(new.array(), step, 0)), jnp.nan)
         for old, new in ((start, result.best.policy), (past, planned))
@@ -180,7 +182,7 @@ def solve_remaining(
     best = result.best._replace(above=result.best.above + nan_unless(valid, dtype))
     result = result._replace(best=best, infeasible=jnp.zeros((), bool))
     residuals = [limit.at(Table.of(mu)) for limit in whole.limits.values()]
-    multipliers = [best.duals.multipliers[at] for at in whole.limits]
+    multipliers = whole.of_limits(best.duals.multipliers)
     return solution_of(policy, mu, objective(mu), result, nonconvex, excess, residuals, multipliers)
 
 

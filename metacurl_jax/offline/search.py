@@ -1,6 +1,5 @@
-"""The main loop: descend, certify and update the multipliers, until a policy is proved optimal or none feasible."""
+"""The main loop: take steps and certify their mean, until a policy is proved optimal or none feasible."""
 
-import functools
 import inspect
 from typing import Any, NamedTuple
 
@@ -14,16 +13,15 @@ from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import nan_unless, select
 from metacurl_jax.objectives.algebra import is_function, terms_of
 from metacurl_jax.offline import descent, multipliers
-from metacurl_jax.offline.certificate import Candidate, best_of, certify
+from metacurl_jax.offline.certificate import Candidate, Certificate, best_of, certify
 from metacurl_jax.offline.descent import AcceleratedMirrorDescent, DescentState, StepOptions
 from metacurl_jax.offline.feasibility import ratio
-from metacurl_jax.offline.gap import duality_gap
 from metacurl_jax.offline.implicit import ImplicitDerivative
-from metacurl_jax.offline.multipliers import AugmentedLagrangian, DualState
+from metacurl_jax.offline.multipliers import DualState, PrimalDual
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, least_positive
-from metacurl_jax.pool import Table
+from metacurl_jax.pool import Table, single
 
 
 class Solver(Module):
@@ -36,14 +34,14 @@ class Solver(Module):
     (0.001, 20)
 
     Attributes:
-      descent: how the smooth problem is minimised.
-      lagrangian: how constraints and corners become part of a smooth problem.
+      descent: how the policy is improved.
+      primal_dual: how the multipliers of constraints and corners are found.
       stopping: the default tolerances.
       derivative: how the solution is differentiated.
     """
 
     descent: AcceleratedMirrorDescent = eqx.field(default_factory=AcceleratedMirrorDescent)
-    lagrangian: AugmentedLagrangian = eqx.field(default_factory=AugmentedLagrangian)
+    primal_dual: PrimalDual = eqx.field(default_factory=PrimalDual)
     stopping: Stopping = eqx.field(default_factory=Stopping)
     derivative: ImplicitDerivative = eqx.field(default_factory=ImplicitDerivative)
 
@@ -68,29 +66,33 @@ def from_argument(settings: Filtered | None, dtype: Any) -> Solver:
 
 
 class SearchResult(NamedTuple):
-    """`relaxation` has the spreads that the search ended with."""
-
     best: Candidate
-    relaxation: Relaxation
     iterations: Count
     infeasible: Flag
 
 
 class _State(NamedTuple):
-    """A round takes some steps of the descent, and then certifies its policy.
+    """A round takes some steps, and then certifies their mean.
+
+    The first rounds take no step. They certify the uniform policy, the start if one is given, and the best response,
+    which solves a linear problem. They also measure the problem's scale, so that no pass is compiled twice.
 
     Attributes:
+      rounds: the number of the next one. That of the start is 0.
       gross_cost: that of the descent's last certified policy.
-      best_is_stale: whether `best` must be replaced: nothing has been certified yet, or the elastic caps have changed.
+      best_is_stale: whether `best` must be replaced: the start is not yet certified, or the elastic caps have changed.
+      is_finite: whether the problem is finite at the uniform policy and at the start.
       has_proposal: whether the next round takes no step, and certifies `proposal` instead.
     """
 
     rounds: Count
+    initial: InitialScale
     primal: DescentState
     dual: DualState
     gross_cost: Scalar
     best: Candidate
     best_is_stale: Flag
+    is_finite: Flag
     infeasible: Flag
     proposal: Table
     has_proposal: Flag
@@ -101,88 +103,142 @@ def minimise(
 ) -> SearchResult:
     """The best policy visited. Its gap is NaN if the objective is not finite at the uniform policy."""
     dtype, stopping = problem.kernel.probabilities.dtype, solver.stopping
-    zero, tiny, termination = jnp.zeros((), dtype), jnp.finfo(dtype).tiny ** 0.5, termination.astype(dtype)
-    point = uniform = problem.at(Table.of(problem.mdp.uniform_policy().astype(dtype)))
-    uniform_gap, response = duality_gap(problem, uniform)
-    if start is not None:
-        point = problem.at(start)
-        response = duality_gap(problem, point)[1]
-    gross_costs = jnp.stack([uniform.gross_cost(), problem.at(response).gross_cost()])
-    initial = InitialScale(uniform_gap, least_positive(gross_costs, 1))
-    rho = solver.lagrangian.initial_penalty * initial.gross_cost / problem.mdp.horizon
-
-    def augmented(dual: DualState) -> Problem:
-        return problem._replace(objective=dual.applied_to(relaxation).lagrangian(dual.duals))
-
-    def descend(state: _State, steps: Count) -> tuple[DescentState, DualState]:
-        accelerated = state.primal.steps >= solver.descent.plain_steps
-        if problem.temperature is not None and not relaxation.penalties:
-            accelerated &= problem.temperature == 0  # Above temperature 0, plain steps converge linearly.
-        may_have_corners = any(map(is_function, terms_of(problem.objective)))
-        options = StepOptions(
-            accelerated=accelerated,
-            nonsmooth=accelerated & (state.primal.steps >= solver.descent.nonsmooth_after) & may_have_corners,
-            gross_cost=jnp.maximum(state.gross_cost, jnp.maximum(initial.negligible, tiny)),
-            tolerance=jnp.minimum(state.best.tolerance, state.best.gap) * accelerated,
-        )
-
-        def step(_: Count, carry: tuple[DescentState, DualState]) -> tuple[DescentState, DualState]:
-            primal, mu, weight = descent.step(solver.descent, augmented(state.dual), carry[0], options)
-            latest = state.dual.applied_to(relaxation).multipliers(relaxation.residuals(mu), state.dual.duals)
-            return primal, carry[1].averaged_with(latest, weight)
-
-        return lax.fori_loop(0, steps, step, (state.primal, state.dual))
+    termination, first_round = termination.astype(dtype), 0 if start is None else -1
+    needs_steps = relaxation.curved or bool(relaxation.penalties) or problem.temperature is not None
 
     def one_round(old: _State) -> _State:
-        """The first two take no step. They certify the start, and the best response, which solves a linear problem."""
         interval = jnp.clip(old.primal.steps // stopping.check_divisor, *stopping.check_interval)
-        steps = jnp.minimum(interval, termination.max_iter - old.primal.steps)
         no_step = (old.rounds == 0) | old.has_proposal
-        primal, dual = descend(old, jnp.where(no_step, 0, steps))
+        steps = jnp.where(no_step, 0, jnp.minimum(interval, termination.max_iter - old.primal.steps))
+        primal, dual = _take_steps(solver, problem, relaxation, old, steps) if needs_steps else (old.primal, old.dual)
 
         policy, current = select(old.has_proposal, old.proposal, primal.mean_policy()), dual.applied_to(relaxation)
-        only_broken = old.rounds % 4 < 2  # Two rounds each way, since every other round may certify a repair.
-        certificate = certify(
-            stopping, termination, initial, problem, current, policy, dual.duals, dual.mean, only_broken
-        )
-        candidate, infeasible, proposal, has_proposal = certificate.candidate, old.infeasible, response, old.rounds == 0
+        weighing = old.rounds // 2 % 3  # Two rounds each way, since every other round may certify a repair.
+        is_set_up = old.rounds > 1  # Before that, the scale may be that of a huge cost which is easy to avoid.
+        initial = old.initial._replace(gross_cost=is_set_up * old.initial.gross_cost)
+        certificate = certify(stopping, termination, initial, problem, current, policy, dual.duals, is_set_up, weighing)
+        candidate, infeasible = certificate.candidate, old.infeasible
+        proposal, has_proposal = certificate.response, old.rounds == 0
         if (feasibility := certificate.feasibility) is not None:
             infeasible |= feasibility.infeasible
-            proposal = select(has_proposal, response, feasibility.repaired(policy, solver.lagrangian.repair_overshoot))
+            proposal = select(has_proposal, proposal, feasibility.repaired(policy, solver.primal_dual.repair_overshoot))
             has_proposal |= ~no_step & (candidate.violation_ratio > ratio(candidate.gap, candidate.tolerance))
 
         if relaxation.penalties:
-            updated = multipliers.update(solver.lagrangian, current, dual, certificate, primal.steps, rho)
-            dual = select(no_step, dual, updated)
-            if certificate.violations is not None:
-                given = solver.lagrangian, problem, relaxation, policy, certificate.violations, infeasible
-                due = (dual.updated_at > old.dual.updated_at) & (candidate.violation_ratio > 1)
-                dual = lax.cond(due, functools.partial(multipliers.rescale, *given), lambda same: same, dual)
-            growth = jnp.maximum(dual.duals.rho / old.dual.duals.rho, 1)  # The curvature grows with ρ.
-            primal = primal._replace(weight=primal.weight / growth, step_size=primal.step_size / growth)
-            primal = descent.with_objective(augmented(dual), primal)
+            first_length, allowed = _first_length(solver, problem, old.initial), primal.step_weight()
+            length = multipliers.balanced_length(
+                solver.primal_dual, dual.length, certificate, first_length, allowed, problem.mdp.horizon
+            )
+            dual = dual._replace(length=jnp.where(no_step, dual.length, length))
+        if certificate.violations is not None:
+            rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, infeasible)
+            dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
 
         best = select(old.best_is_stale, candidate, best_of(stopping, old.best, candidate, bool(relaxation.limits)))
         new_caps = jnp.array([(caps != old.dual.caps[at]).any() for at, caps in dual.caps.items()], bool).any()
-        gross_cost = jnp.where(old.has_proposal, old.gross_cost, candidate.gross_cost)
-        return _State(old.rounds + 1, primal, dual, gross_cost, best, new_caps, infeasible, proposal, has_proposal)
+        new = old._replace(
+            primal=primal,
+            dual=dual,
+            gross_cost=jnp.where(old.has_proposal, old.gross_cost, candidate.gross_cost),
+            best=best,
+            best_is_stale=new_caps | (old.rounds < 0),
+            infeasible=infeasible,
+            proposal=proposal,
+            has_proposal=has_proposal,
+        )
+        return _set_up(solver, problem, relaxation, new, certificate, first_round)._replace(rounds=old.rounds + 1)
 
     def unfinished(state: _State) -> Flag:
-        steps, aim = state.primal.steps, 1 + zero
+        steps, aim = state.primal.steps, jnp.ones((), dtype)
         if relaxation.has_corners and termination.tol is None:
             aim = jnp.select([steps < until for until in stopping.polish_steps], stopping.polish_factors, 1.0)
         impossible = state.infeasible & (not state.dual.caps)
         may_go_on = (steps < termination.max_iter) | (state.has_proposal & (steps > 0))
+        may_go_on &= needs_steps | (state.rounds < 2)
         # With max_iter = 0, a given start is returned with its own value and gap.
-        least_rounds = 2 if start is None else 1
-        return ((state.best.error_ratio > aim) & ~impossible & is_finite & may_go_on) | (state.rounds < least_rounds)
+        due = state.rounds < (2 if start is None else 1)
+        return ((state.best.error_ratio > aim) & ~impossible & state.is_finite & may_go_on) | due
 
-    dual, no = DualState.init(relaxation, point.mu, rho), jnp.array(False)
-    step_size = 1 / jnp.maximum(uniform_gap + bool(relaxation.limits) * rho, tiny)
-    primal = descent.init(solver.descent, augmented(dual), point.policy, point.mu, step_size)
-    is_finite = jnp.isfinite(uniform.value + uniform.gross_cost() + primal.recent_values[0] + primal.gradient.sum())
-    placeholder = Candidate(point.policy, zero, zero, zero, zero, zero, zero, dual.duals)
-    first = _State(jnp.zeros((), jnp.int32), primal, dual, zero, placeholder, ~no, no, response, no)
+    zero, no = jnp.zeros((), dtype), jnp.array(False)
+    uniform = Table.of(problem.mdp.uniform_policy().astype(dtype))
+    policy, dual = uniform if start is None else start, DualState.init(solver.primal_dual, relaxation)
+    window, count = jnp.zeros(solver.descent.window, dtype), jnp.zeros((), jnp.int32)
+    first = _State(
+        rounds=count + first_round,
+        initial=InitialScale(zero, zero),
+        primal=DescentState(policy, policy, policy, zero, zero, window, count),
+        dual=dual,
+        gross_cost=zero,
+        best=Candidate(policy, single.laws_of(0 * policy), zero, zero, zero, zero, zero, zero, dual.duals),
+        best_is_stale=~no,
+        is_finite=~no,
+        infeasible=no,
+        proposal=uniform,
+        has_proposal=jnp.array(start is not None),
+    )
     last = lax.while_loop(unfinished, one_round, first)
-    best = last.best._replace(above=last.best.above + nan_unless(is_finite, dtype))
-    return SearchResult(best, last.dual.applied_to(relaxation), last.primal.steps, last.infeasible)
+    best = last.best._replace(above=last.best.above + nan_unless(last.is_finite, dtype))
+    return SearchResult(best, last.primal.steps, last.infeasible)
+
+
+def _take_steps(
+    solver: Solver, problem: Problem, relaxation: Relaxation, state: _State, steps: Count
+) -> tuple[DescentState, DualState]:
+    accelerated = state.primal.steps >= solver.descent.plain_steps
+    if problem.temperature is not None and not relaxation.penalties:
+        accelerated &= problem.temperature == 0  # Above temperature 0, plain steps converge linearly.
+    may_have_corners = any(map(is_function, terms_of(problem.objective)))
+    options = StepOptions(
+        accelerated=accelerated,
+        nonsmooth=accelerated & (state.primal.steps >= solver.descent.nonsmooth_after) & may_have_corners,
+        gross_cost=_positive(jnp.maximum(state.gross_cost, state.initial.negligible)),
+        tolerance=jnp.minimum(state.best.tolerance, state.best.gap) * accelerated,
+        max_smoothing=solver.descent.max_smoothing * jnp.min(state.dual.spreads / relaxation.spreads, initial=1),
+        longest=state.dual.length if relaxation.penalties else None,
+        curved=relaxation.curved,
+    )
+    relaxation = state.dual.applied_to(relaxation)
+
+    def step(_: Count, carry: tuple[DescentState, DualState]) -> tuple[DescentState, DualState]:
+        primal, dual = carry
+        lagrangian = problem._replace(objective=relaxation.lagrangian(dual.multipliers))
+        primal, move = descent.step(solver.descent, lagrangian, primal, options)
+        if relaxation.penalties:
+            window = solver.primal_dual.averaging * primal.steps.astype(dual.length.dtype) * dual.length
+            primal = primal._replace(weight=jnp.minimum(primal.weight, window))
+            dual = multipliers.step(solver.primal_dual, relaxation, dual, relaxation.residuals(primal.nu), move)
+        return primal, dual
+
+    return lax.fori_loop(0, steps, step, (state.primal, state.dual))
+
+
+def _set_up(
+    solver: Solver, problem: Problem, relaxation: Relaxation, state: _State, certificate: Certificate, first_round: int
+) -> _State:
+    """Keep what one of the first rounds has measured. After any other, the state stays as it is."""
+    candidate, primal, dual = certificate.candidate, state.primal, state.dual
+    at_uniform, at_start, at_response = (state.rounds == number for number in (first_round, 0, 1))
+    least_cost = least_positive(jnp.stack([state.initial.gross_cost, candidate.gross_cost]), 1)
+    initial = select(at_uniform, InitialScale(certificate.primal_gap, candidate.gross_cost), state.initial)
+    initial = initial._replace(gross_cost=jnp.where(at_response, least_cost, initial.gross_cost))
+    is_finite = state.is_finite & ((state.rounds > 0) | jnp.isfinite(candidate.value + candidate.above))
+
+    values = jnp.full_like(primal.recent_values, candidate.value)
+    primal = select(at_start, primal._replace(nu=certificate.mu, mu=certificate.mu, recent_values=values), primal)
+    dual = select(at_start, dual._replace(mean=candidate.duals.multipliers, residuals=certificate.residuals), dual)
+    length = _first_length(solver, problem, initial)
+    step_size = 1 / _positive(initial.gap + bool(relaxation.limits) / length)
+    primal = primal._replace(step_size=jnp.where(at_response, step_size, primal.step_size))
+    dual = dual._replace(length=jnp.where(at_response, length, dual.length))
+    if certificate.violations is not None:
+        dual = select(at_response, multipliers.with_first_step_size(dual, certificate.violations), dual)
+    return state._replace(initial=initial, primal=primal, dual=dual, is_finite=is_finite)
+
+
+def _first_length(solver: Solver, problem: Problem, initial: InitialScale) -> Scalar:
+    return solver.primal_dual.initial_length * problem.mdp.horizon / _positive(initial.gross_cost)
+
+
+def _positive(number: Scalar) -> Scalar:
+    """Large enough to divide by."""
+    return jnp.maximum(number, jnp.finfo(number.dtype).tiny ** 0.5)

@@ -1,5 +1,6 @@
 """`solve`: offline concave-utility reinforcement learning."""
 
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ from jax import lax
 
 from metacurl_jax.constraints import Constraint, excess_functions
 from metacurl_jax.core import checks
+from metacurl_jax.core.compiling import jit
 from metacurl_jax.core.inputs import checked_noise, checked_policy
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Filtered
@@ -22,9 +24,9 @@ from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms
 from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
-from metacurl_jax.offline.convexity import has_negative_factor, is_nonconvex
+from metacurl_jax.offline.convexity import has_negative_factor, is_nonconvex, may_subtract
 from metacurl_jax.offline.gap import duality_gap
-from metacurl_jax.offline.implicit import as_optimum, optimal_value
+from metacurl_jax.offline.implicit import Optimum, Search, as_optimum
 from metacurl_jax.offline.problem import Problem, discount_in_kernel
 from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.search import Solver, as_argument, from_argument, minimise
@@ -62,8 +64,8 @@ def solve(
         minimise objective(μ) + temperature·Σ μ·log π   subject to   constraint(μ) ≤ 0
 
     The method is the mirror descent of Moreno, Brégère, Gaillard and Oudjane (2024, "Efficient model-based concave
-    utility reinforcement learning through greedy mirror descent"), accelerated, on an augmented Lagrangian. It finds
-    its own step size.
+    utility reinforcement learning through greedy mirror descent"), accelerated. With constraints or corners it is
+    the primal half of a primal-dual method. It finds its own step sizes.
 
     The value differentiates by the envelope theorem. The rest differentiates implicitly where the optimum is unique,
     as it always is above temperature 0. Elsewhere that gradient raises an error, or under `jit` is NaN.
@@ -95,8 +97,10 @@ def solve(
     objective, *limits = (
         trace_functions(part, mdp.shape, dtype) for part in (objective, *excess_functions(constraints))
     )
-    given = mdp, checks.on_device(noise, dtype), objective, tuple(limits), temperature
-    solution = _solve(*refusing_nan_gradients(given, _NO_DERIVATIVE), start, termination, as_argument(solver))
+    given = refusing_nan_gradients(
+        (mdp, checks.on_device(noise, dtype), objective, tuple(limits), temperature), _NO_DERIVATIVE
+    )
+    solution = _solve(*given, start, termination, as_argument(solver), may_subtract(objective, *limits))
     if checks.is_concrete(solution.gap) and not solution.converged:
         explain_failure(mdp, objective, limits, solution)
     return solution
@@ -173,7 +177,7 @@ def explain_failure(mdp: MDP, objective: Objective, limits: Sequence[Objective],
         )
 
 
-@jax.jit
+@functools.partial(jit, static_argnames="subtracts")
 def _solve(
     mdp: MDP,
     noise: Noise,
@@ -183,24 +187,28 @@ def _solve(
     start: Policy | None,
     termination: Termination,
     settings: Filtered | None,
+    subtracts: bool,
 ) -> Solution:
     dtype, masses, solver = noise.dtype, jnp.ones(mdp.horizon, noise.dtype), from_argument(settings, noise.dtype)
     objective, *excess = (average_over_noise(part, mdp, noise) for part in (objective, *limits))
     problem = Problem(mdp, kernel_of(mdp, noise), objective, None if temperature is None else temperature.astype(dtype))
-    exact = Relaxation.of(mdp, objective, excess, masses, squares=False)
-    # The iterations are not differentiated: `as_optimum` and `optimal_value` supply the derivatives.
+    # The iterations are not differentiated: `as_optimum` supplies the derivatives.
     fixed, fixed_limits, start, termination = lax.stop_gradient((problem, excess, start, termination))
     searched = fixed
     if not limits and temperature is None:
         floored, kernel = discount_in_kernel(fixed.mdp, fixed.objective, fixed.kernel)
         searched = fixed._replace(objective=floored, kernel=kernel)
-    relaxation = Relaxation.of(fixed.mdp, searched.objective, fixed_limits, masses, squares=temperature is None)
+    relaxation = Relaxation.of(fixed.mdp, searched.objective, fixed_limits, masses, temperature is None, subtracts)
     first = None if start is None else single.restricted(fixed.mdp, Table.of(start.astype(dtype)))
     result = minimise(solver, searched, relaxation, first, termination)
-    found = single.occupancy(fixed.mdp, fixed.kernel, result.best.policy)
-    nonconvex = is_nonconvex(fixed, fixed.objective, fixed_limits, found)
+    best = result.best
+    mu = single.joint(fixed.mdp, best.laws, best.policy)
+    nonconvex = is_nonconvex(fixed, fixed.objective, fixed_limits, mu, subtracts)
 
-    policy, multipliers = as_optimum(solver.derivative, problem, exact, result.relaxation, result.best)
-    mu, value = single.occupancy(mdp, problem.kernel, policy), optimal_value(problem, exact, policy, multipliers)
-    residuals, of_limits = [limit.at(mu) for limit in exact.limits.values()], [multipliers[at] for at in exact.limits]
-    return solution_of(pin(mdp, policy.array()), mu.array(), value, result, nonconvex, excess, residuals, of_limits)
+    value = single.value(fixed.mdp, fixed.objective, mu) + fixed.entropy_term(best.policy, mu)
+    residuals = tuple(limit.at(mu) for limit in relaxation.limits.values())
+    found = Optimum(best.policy, mu, value, residuals, relaxation.of_limits(best.duals.multipliers))
+    policy, mu, value, residuals, multipliers = as_optimum(
+        problem, excess, found, Search(solver.derivative, relaxation, best.duals)
+    )
+    return solution_of(pin(mdp, policy.array()), mu.array(), value, result, nonconvex, excess, residuals, multipliers)

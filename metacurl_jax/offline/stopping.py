@@ -57,7 +57,7 @@ class Stopping(Module):
     value_rtol: float = 1e-4
     violation_rtol: float = 2e-3
     total_violation_rtol: float = 2.5e-4
-    polish_steps: tuple[int, int] = count((1000, 2500))
+    polish_steps: tuple[int, int] = count((300, 750))
     polish_factors: tuple[float, float] = (0.05, 0.5)
     check_interval: tuple[int, int] = count((4, 20))
     check_divisor: int = count(4)

@@ -13,7 +13,7 @@ CURVED = objectives.linear([[1.0, 0, 2]]) + objectives.entropy()
 
 
 def test_a_solver_prints_every_setting_and_compares_by_them():
-    assert all(text in repr(mc.Solver()) for text in ("plain_steps=20", "max_wait=120", "smooth_rtol=1e-05"))
+    assert all(text in repr(mc.Solver()) for text in ("plain_steps=20", "rank=8", "smooth_rtol=1e-05"))
     assert mc.Solver() == mc.Solver() != mc.Solver(stopping=mc.Stopping(smooth_rtol=0.1))
 
 
@@ -35,7 +35,7 @@ def test_every_float_can_be_traced_and_a_batch_of_settings_solves_one_problem():
 
     solvers = [
         mc.Solver(),
-        mc.Solver(lagrangian=mc.AugmentedLagrangian(initial_penalty=1e-3)),
+        mc.Solver(primal_dual=mc.PrimalDual(initial_length=1e-3)),
         mc.Solver(stopping=mc.Stopping(nonsmooth_rtol=10.0, violation_rtol=10.0, total_violation_rtol=10.0)),
         mc.Solver(derivative=mc.ImplicitDerivative(rtol=1e-30)),
     ]
@@ -57,7 +57,7 @@ def test_a_plan_takes_the_settings_too():
     [
         (lambda: mc.Stopping(check_interval=(0, 20)), "check_interval: got 0, expected an integer of at least 1"),
         (lambda: mc.Stopping(check_interval=4), r"check_interval: got 4, expected a value like the default, \(4, 20\)"),
-        (lambda: mc.AugmentedLagrangian(initial_penalty=0.0), "initial_penalty: got 0.0, expected a positive"),
+        (lambda: mc.PrimalDual(initial_length=0.0), "initial_length: got 0.0, expected a positive"),
         (lambda: mc.AcceleratedMirrorDescent(restart=np.nan), "restart: got nan"),
         (lambda: mc.ImplicitDerivative(max_steps=1e4), "max_steps: got 10000.0, expected an integer"),
         (lambda: mc.Solver(mc.Stopping()), "descent: got Stopping, expected mc.AcceleratedMirrorDescent"),

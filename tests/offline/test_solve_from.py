@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import metacurl_jax as mc
-from metacurl_jax.offline.replanning import solve_remaining
 from tests import convex
-from tests.learning import KEY
+from tests.learning import KEY, compilations
 from tests.problems import cell, noise_for, policy_for, random_mdp
 
 
@@ -40,16 +39,16 @@ def test_the_rest_is_planned_as_a_convex_solver_does_by_one_program(kind):
     rng = np.random.default_rng(4)
     cost, features = 0.2 * rng.random((5, 5, 3)), rng.random((5, 3))
     objective = mc.objectives.linear(cost) + 3 * mc.objectives.peak(features)
-    programs = solve_remaining._cache_size()
     for step in range(5):
         mdp, noise, fleet, past = situation(kind, step)
-        plan = mc.solve_from(mdp, noise, objective, step, fleet, past)
+        with compilations() as programs:
+            plan = mc.solve_from(mdp, noise, objective, step, fleet, past)
+        assert not (step and programs)
         mu, constraints = rest_in_cvxpy(mdp, noise, step, fleet, past)
         best = cp.Problem(cp.Minimize(convex.inner(cost, mu) + 3 * cp.max(loads(features, mu))), constraints).solve()
         assert plan.converged and plan.value == pytest.approx(best, rel=5e-4)
         np.testing.assert_allclose(plan.occupancy[:step], past[:step], rtol=1e-6)
         np.testing.assert_allclose(plan.occupancy[step], fleet[:, None] * plan.policy[step], atol=1e-6)
-    assert solve_remaining._cache_size() == programs + 1
 
 
 @pytest.mark.slow
