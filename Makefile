@@ -10,7 +10,7 @@ REQUIRED = $$($(PYTHON) -c 'import tomllib; print(*tomllib.load(open("pyproject.
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow lint wheel floors docs notebooks bench against regret explore gym growth soak trust limits readers feedback charging
-.PHONY: gpu gpu-wheels
+.PHONY: solvers gpu gpu-wheels
 
 demo: $(VENV)/.has-cli
 	$(BIN)/metacurl demo
@@ -50,7 +50,11 @@ bench: $(VENV)/.has-test
 	$(BIN)/python -m bench.trips
 	$(BIN)/python -m bench.kernels
 	$(BIN)/python -m bench.implicit
-	$(BIN)/python -m bench.limits offline
+	@$(MAKE) --no-print-directory solvers
+
+solvers: $(VENV)/.has-test
+	-@$(MAKE) --no-print-directory $(PEERS)/.has-solvers
+	$(BIN)/python -m bench.solvers $(FLAGS)
 
 against: $(VENV)/.has-test
 	$(BIN)/python -m bench.against $(FLAGS) $(COMMIT) $(BENCH)
@@ -69,7 +73,7 @@ gym: $(VENV)/.has-test
 	$(BIN)/python -m bench.gym $(FLAGS)
 
 limits: $(VENV)/.has-test
-	$(BIN)/python -m bench.limits online
+	$(BIN)/python -m bench.limits
 
 # For a machine with JAX for CUDA and no network. The environment sees that Python's packages, and adds what they lack.
 gpu:
@@ -94,4 +98,9 @@ $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 $(PEERS)/.ready:
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/python -m pip install --quiet torch==2.13.0 mfglib==0.3.0
+	touch $@
+
+$(PEERS)/.has-solvers:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet highspy==1.16.1 scs==3.4.0 moreau==0.4.1 clarabel==0.11.1
 	touch $@

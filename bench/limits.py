@@ -1,64 +1,26 @@
-"""Limits: `solve` beside Clarabel on the capped four rooms, and what the adaptive learner keeps and breaks online."""
+"""Limits: what the adaptive learner keeps and breaks online."""
 
 import argparse
 from typing import Any
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import metacurl_jax as mc
+from bench.programmes import capped_rooms
 from bench.tables import line
-from bench.timing import duration, race, timed, use_every_core
+from bench.timing import use_every_core
 from metacurl_jax import constraints, objectives, scenarios
 from metacurl_jax.envs import grid, inventory
-from tests.convex import flow
 
-CAP, FROM_STEP = 0.15, 5
 # A smaller violation is rounding.
 BROKEN = 1e-4
 
 
-def capped_rooms(seed: int) -> tuple[mc.MDP, np.ndarray, constraints.Constraint]:
-    """A random cost by state, and a cap on the share in every state once the fleet has had time to spread."""
-    mdp = grid.from_text().mdp
-    limit = np.where(np.arange(mdp.horizon)[:, None] >= FROM_STEP, CAP, np.inf) * np.ones(mdp.num_states)
-    return mdp, np.random.default_rng(seed).random(mdp.num_states), constraints.state_cap(limit)
-
-
-def offline(seeds: range) -> None:
-    line(
-        "capped four rooms, seed",
-        "`solve`",
-        "steps",
-        "Clarabel",
-        "ratio",
-        "value",
-        "less Clarabel's",
-        "violation",
-        header=True,
-    )
-    for seed in seeds:
-        (mdp, cost, cap), noise = capped_rooms(seed), grid.wind(2)
-        mu, rows = flow(mdp, noise)
-        rows.append(cp.sum(mu[FROM_STEP * mdp.num_states :], 1) <= CAP)
-        problem = cp.Problem(cp.Minimize(np.tile(cost, mdp.horizon) @ cp.sum(mu, 1)), rows)
-        best, _ = timed(lambda problem=problem: problem.solve("CLARABEL"))
-        theirs = problem.solver_stats.solve_time  # Without CVXPY's own work.
-
-        def ours(mdp: mc.MDP = mdp, noise: Any = noise, cost: Any = cost, cap: Any = cap) -> mc.Solution:
-            return mc.solve(mdp, noise, objectives.state_cost(cost), constraints=[cap])
-
-        (found,), (seconds,), _ = race([ours], [f"capped four rooms, seed {seed}"], rounds=1)
-        steps = f"{found.iterations}{'' if found.converged else ', not converged'}"
-        errors = f"{found.value:.4f}", f"{found.value - best:.0e}", f"{found.violation:.0e}"
-        line(seed, duration(seconds), steps, duration(theirs), f"{theirs / seconds:.1f}×", *errors)
-
-
 def worlds(episodes: int) -> dict[str, tuple[mc.Scenario, constraints.Constraint, int]]:
     """Each with its limit and the agents observed. The noise changes once, half-way."""
-    shop, (rooms, cost, cap) = inventory.Shop(), capped_rooms(10)
+    shop, rooms = inventory.Shop(), capped_rooms(10)
     demands, winds = [shop.demand(2.5), shop.demand(1.5)], [grid.wind(2), grid.wind(3)]
     shelves = constraints.load_cap(np.arange(shop.capacity + 1)[:, None] + shop.orders, 3.0)
 
@@ -73,7 +35,11 @@ def worlds(episodes: int) -> dict[str, tuple[mc.Scenario, constraints.Constraint
 
     return {
         "shops, a cap on the stock": (changing(shop.mdp(), demands, shop.objective()), shelves, 5),
-        "capped four rooms": (changing(rooms, winds, objectives.state_cost(cost)), cap, 5),
+        "capped four rooms": (
+            changing(rooms.mdp, winds, objectives.state_cost(rooms.cost)),
+            constraints.state_cap(rooms.cap),
+            5,
+        ),
         "a machine, a budget on breakdowns": (changing(machine, strains, objectives.linear(lost)), breakdowns, 1),
     }
 
@@ -123,13 +89,9 @@ def lost_sales(episodes: int, seeds: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["offline", "online"])
     parser.add_argument("--episodes", type=int, default=640)
     parser.add_argument("--seeds", type=int, default=4)
     args = parser.parse_args()
-    if args.part == "offline":
-        offline(range(20, 25))  # The solver was tuned on seeds below 15.
-        return
     use_every_core()
     half = args.episodes // 2
     marks = [half // 16, half, half + 1, half + 5, args.episodes]

@@ -1,4 +1,4 @@
-"""Other libraries on four rooms. One that is not installed is skipped."""
+"""Other libraries on four rooms. One that is not installed is skipped. `bench.solvers` has more solvers."""
 
 import importlib.util
 import subprocess
