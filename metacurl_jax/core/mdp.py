@@ -46,9 +46,8 @@ class MDP(Module):
     allowed: Bool[Array, "*N X A"]
     horizon: int = eqx.field(static=True)
     _routes: Routes = eqx.field(init=False)
-    # These two say where the MDP came from. Nothing static depends on the values in its tables.
+    # This says where the MDP came from. Nothing static depends on the values in its tables.
     _dense: bool = eqx.field(static=True, init=False)
-    _by_row: bool = eqx.field(static=True, init=False)
 
     # By identity, so that an MDP can be a key of a dict.
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
@@ -64,7 +63,7 @@ class MDP(Module):
         row = table.shape[-3:]
         checks.check_shape("next_state", table, {"[X,A,E]": row, "[horizon,X,A,E]": (self.horizon, *row)})
         checks.check_indices("next_state", table, 0, row[0])
-        self.next_state, self._dense, self._by_row = checks.on_device(table, jnp.int32), False, False
+        self.next_state, self._dense = checks.on_device(table, jnp.int32), False
 
         mask = np.ones(row[:2], bool) if allowed is None else self._checked_mask(allowed)
         self.allowed = checks.on_device(mask)
@@ -132,11 +131,10 @@ class MDP(Module):
         arrays = {name: _stacked([getattr(mdp, name) for mdp in mdps]) for name in ("next_state", "allowed", "initial")}
         tables = arrays["next_state"]
         return with_fields(
-            mdps[0],
+            next(filter(has_laws_by_row, mdps), mdps[0]),
             **jax.tree.map(checks.on_device, arrays),
             _routes=_routes(tables.reshape(len(mdps), -1, *tables.shape[-3:]), arrays["allowed"]),
             _dense=all(map(is_dense, mdps)),
-            _by_row=any(map(has_laws_by_row, mdps)),
         )
 
     @property
@@ -190,6 +188,10 @@ class MDP(Module):
         if axes == 2 and checks.is_concrete(self.allowed):
             mask = np.asarray(self.allowed).reshape(-1, *self.shape[1:])[0]
             checks.check_entries(name, start, lambda v: mask | (v == 0), "0, since that action is not allowed")
+
+
+class MDPWithLawsByRow(MDP):
+    """Imported from a kernel that no one law of the noise explains. `dataclasses.replace` would reset a field."""
 
 
 def _guarded(name: str) -> property:
@@ -258,13 +260,8 @@ def is_dense(mdp: MDP) -> bool:
     return mdp._dense
 
 
-def with_laws_by_row(mdp: MDP) -> MDP:
-    """The same MDP, marked as imported from a kernel that no one law of the noise explains."""
-    return with_fields(mdp, _by_row=True)
-
-
 def has_laws_by_row(mdp: MDP) -> bool:
-    return mdp._by_row
+    return isinstance(mdp, MDPWithLawsByRow)
 
 
 def fixes_first_action(mdp: MDP) -> bool:

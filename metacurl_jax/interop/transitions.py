@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.mdp import MDP, with_laws_by_row
+from metacurl_jax.core.mdp import MDP, MDPWithLawsByRow
 from metacurl_jax.interop import align
 
 # Rows are padded to the longest. A table is refused if it is both this large and mostly padding.
@@ -48,7 +48,7 @@ def build(name: str, listed: Transitions, initial: Any, horizon: int | None) -> 
         chances.reshape(-1, states)[listed.rows, listed.successors] = listed.chances
         successors = np.broadcast_to(np.arange(states), chances.shape)
     chances[~allowed, 0] = 1
-    mdp = with_laws_by_row(MDP(successors, initial, horizon, allowed))
+    mdp = MDPWithLawsByRow(successors, initial, horizon, allowed)
     return mdp, np.broadcast_to(chances.astype(dtype), (*mdp.shape, mdp.num_outcomes))
 
 

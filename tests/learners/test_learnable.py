@@ -1,5 +1,8 @@
 """What a learner cannot learn, it refuses: a noise that depends on the state, or costs too small to measure."""
 
+import dataclasses
+import pickle
+
 import jax
 import numpy as np
 import optax
@@ -30,6 +33,22 @@ def test_noise_that_depends_on_the_state_is_refused(name):
     ]:
         with pytest.raises(ValueError, match="Use exploring_metacurl"):
             call()
+
+
+def test_an_imported_model_is_still_refused_after_an_edit():
+    edited = dataclasses.replace(IMPORTED, allowed=np.array([[True, True], [True, False]]))
+    assert jax.tree.structure(edited) == jax.tree.structure(IMPORTED)
+
+    def update(mdp):
+        learner = mc.frank_wolfe(mdp)
+        return learner.update(learner.init(KEY), COST, np.zeros(10, int))
+
+    for call, mdp in [
+        (update, pickle.loads(pickle.dumps(edited))),
+        (jax.vmap(update), mc.MDP.stack([BY_HAND, edited])),
+    ]:
+        with pytest.raises(ValueError, match="mdp: it was imported"):
+            jax.eval_shape(call, mdp)
 
 
 def test_under_jit_its_losses_are_nan_and_a_kernel_of_equal_rows_is_learned():
