@@ -48,7 +48,7 @@ def build(name: str, listed: Transitions, initial: Any, horizon: int | None) -> 
         chances.reshape(-1, states)[listed.rows, listed.successors] = listed.chances
         successors = np.broadcast_to(np.arange(states), chances.shape)
     chances[~allowed, 0] = 1
-    mdp = MDPWithLawsByRow(successors, initial, horizon, allowed)
+    mdp = MDPWithLawsByRow(successors, initial, horizon, allowed)  # type: ignore[arg-type]
     return mdp, np.broadcast_to(chances.astype(dtype), (*mdp.shape, mdp.num_outcomes))
 
 
