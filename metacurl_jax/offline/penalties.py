@@ -240,12 +240,13 @@ class Square(Penalty):
 
 
 def weighted(penalty: Penalty, multipliers: Entries) -> Objective:
-    """⟨multipliers, r⟩, for its gradient. Beside a limit of inf its value is NaN."""
+    """⟨multipliers, r⟩. If r is linear, its gradient needs no pass over μ."""
     return Objective(_weighted, penalty.residual, multipliers)
 
 
 def _weighted(residual: Objective, multipliers: Entries, mu: terms.Mus) -> terms.Values:
-    return (multipliers[:, None] * terms.listed(residual(terms.SideBySide(mu)))).sum(0)
+    residuals, weights = terms.listed(residual(terms.SideBySide(mu))), multipliers[:, None]
+    return (weights * jnp.where(weights == 0, 0, residuals)).sum(0)  # A limit of inf has a residual of -inf.
 
 
 def smoothed(penalty: Penalty, last: Entries, rho: Entries, offset: Entries | float = 0.0) -> Objective:

@@ -114,7 +114,7 @@ class Relaxation(Module):
         return jnp.concatenate(self.each(lambda own, *parts: own.tangents(*parts), slopes, changes), axis=1)
 
     def lagrangian(self, multipliers: Entries) -> Objective:
-        """With penalties, only its gradient has a meaning."""
+        """Without the penalties' conjugates, which do not depend on μ."""
         return add_all([*self.smooth, *map(weighted, self.penalties, self.split(multipliers))])
 
     def augmented(self, last: Duals, offsets: Entries) -> Objective:

@@ -166,7 +166,7 @@ def minimise(
     first = _State(
         rounds=count + first_round,
         initial=InitialScale(zero, zero),
-        primal=DescentState(policy, policy, policy, zero, zero, window, count),
+        primal=DescentState(policy, policy, policy, zero, zero + 1, window, count),
         dual=dual,
         gross_cost=zero,
         best=Candidate(policy, single.laws_of(0 * policy), zero, zero, zero, zero, zero, zero, dual.duals),
