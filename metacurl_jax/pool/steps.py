@@ -1,8 +1,8 @@
 """Loops over the horizon.
 
-A step is a sequence of *stages*, each `stage(carry, row, *tables)` with one step of `target` and of each table. All but
-the last give the next stage's carry. The last gives the next step's, and the new row of `target`. A leaf of `tables`
-whose leading axis is 1 serves every step.
+A step is a sequence of *stages*, each `stage(carry, row, tables)` with one step of the pytrees `target` and `tables`.
+All but the last give the next stage's carry. The last gives the next step's, and the new row of `target`. A leaf of
+`tables` whose leading axis is 1 serves every step.
 """
 
 import functools
@@ -19,7 +19,7 @@ from metacurl_jax.pool.shortcut import shortcut
 Stage = Callable[..., Any]
 
 
-def rewrite_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+def rewrite_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: Any, reverse: bool) -> Any:
     """`target`, with each row replaced. No stage may close over a traced value.
 
     On a CPU, rows are overwritten while they are in the cache. Reverse mode would pass over all of `target` at every
@@ -31,7 +31,7 @@ def rewrite_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tupl
     return shortcut(functools.partial(_in_place, stages, reverse=reverse), plain)(carry, target, tables)
 
 
-def stack_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+def stack_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: Any, reverse: bool) -> Any:
     """The same by a plain scan."""
     horizon, (fixed, varying, merge) = _horizon(target), _split(target, tables)
 
@@ -44,7 +44,7 @@ def stack_steps(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[
     return lax.scan(step, carry, varying, horizon, reverse, unroll)[1]
 
 
-def _in_place(stages: Sequence[Stage], carry: Any, target: Any, tables: tuple[Any, ...], reverse: bool) -> Any:
+def _in_place(stages: Sequence[Stage], carry: Any, target: Any, tables: Any, reverse: bool) -> Any:
     """XLA's CPU runtime takes up to 8 kernels in order. With more it tracks their dependencies, which on a small
     problem takes a third of a pass. So each stage is a call of its own.
     """
@@ -73,9 +73,9 @@ def _horizon(target: Any) -> int:
     return len(jax.tree.leaves(target)[0])
 
 
-def _split(target: Any, tables: tuple[Any, ...]) -> tuple[list[Any], list[Any], Callable[..., Any]]:
+def _split(target: Any, tables: Any) -> tuple[list[Any], list[Any], Callable[..., Any]]:
     """The leaves that serve every step, and the others, with None in each other's places; and what merges them."""
-    horizon, (leaves, structure) = _horizon(target), jax.tree.flatten((target, *tables))
+    horizon, (leaves, structure) = _horizon(target), jax.tree.flatten((target, tables))
 
     def merge(fixed: list[Any], rows: list[Any]) -> Any:
         return jax.tree.unflatten(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,29 +24,44 @@ def state_laws(mdp: MDP, kernel: Kernel, policy: Lanes) -> LaneLaws:
     return laws_and_mixture(mdp, kernel, policy, None)[0]
 
 
+class _Forward(NamedTuple):
+    """What a forward pass reads. `pinned` says which step is the first, and has its occupancy."""
+
+    move: Move
+    policy: Array
+    pinned: tuple[Any, Array] | None
+    weights: Array | None
+    is_uniform: Array | None
+
+
 @jax.jit
 def laws_and_mixture(mdp: MDP, kernel: Kernel, policy: Lanes, weights: ByLane | None) -> tuple[LaneLaws, Array]:
     """`state_laws`, and the occupancy `[N,A,X]` of the lanes mixed by `weights`, summed while it is in cache."""
     (horizon, states, actions), uniform_next, dtype = mdp.shape, kernel.uniform_next, policy.dtype
     lanes, is_pinned = policy.shape[-1] // states, fixes_first_action(mdp)
     start = spread(mdp.initial.T.astype(dtype), lanes)
-    is_uniform = None if uniform_next is None else tile(jnp.broadcast_to(uniform_next, lanes).astype(dtype), states)
 
-    def move_on(law: Array, _: Any, move: Move, policy: Array, pinned: Any, weights: Any, __: Any) -> Any:
-        mass = fence(jnp.where(pinned[0], pinned[1], law[None] * policy) if is_pinned else law[None] * policy)
-        return push(move, mass, states), None if weights is None else mix_lanes(mass, weights)
+    def move_on(law: Array, _: Any, step: _Forward) -> tuple[Array, Array | None]:
+        mass = law[None] * step.policy
+        mass = fence(mass if step.pinned is None else jnp.where(step.pinned[0], step.pinned[1], mass))
+        return push(step.move, mass, states), None if step.weights is None else mix_lanes(mass, step.weights)
 
-    def arrive(moved: Any, *rows: Any) -> Any:
-        law, is_uniform = moved[0][-states:].ravel(), rows[-1]
-        law = law if is_uniform is None else jnp.where(is_uniform > 0, 1 / states, law)
+    def arrive(moved: tuple[Array, Array | None], _: Any, step: _Forward) -> Any:
+        law = moved[0][-states:].ravel()
+        law = law if step.is_uniform is None else jnp.where(step.is_uniform > 0, 1 / states, law)
         return law, (law, moved[1])
 
+    is_uniform = None if uniform_next is None else tile(jnp.broadcast_to(uniform_next, lanes).astype(dtype), states)
+    read = _Forward(
+        move=Move(for_pushing(kernel.routes), kernel.probabilities),
+        policy=policy,
+        pinned=(np.arange(horizon) == 0, start[None]) if is_pinned else None,
+        weights=None if weights is None else weights[None],
+        is_uniform=None if is_uniform is None else is_uniform[None],
+    )
     mixture = None if weights is None else jnp.zeros((horizon, actions, states), dtype)
-    pinned, shared = (np.arange(horizon) == 0, start[None]) if is_pinned else None, (weights, is_uniform)
-    move = Move(for_pushing(kernel.routes), kernel.probabilities)
-    tables = move, policy, pinned, *jax.tree.map(lambda own: own[None], shared)
     first, target = start.sum(0) if is_pinned else start, (jnp.zeros((horizon, states * lanes), dtype), mixture)
-    following, mixture = rewrite_steps((move_on, arrive), first, target, tables, reverse=False)
+    following, mixture = rewrite_steps((move_on, arrive), first, target, read, reverse=False)
     return fence(jnp.concatenate([first[None], following[:-1]])), mixture
 
 
@@ -63,12 +78,24 @@ def forward(mdp: MDP, kernel: Kernel, policy: Lanes) -> Lanes:
     return joint(mdp, state_laws(mdp, kernel, policy), policy)
 
 
+class _Backward(NamedTuple):
+    """What a backward pass reads. `cost` is None where the pass writes over it."""
+
+    cost: Array | None
+    move: Move
+    rate: Array | None
+    discount: Array | None
+    allowed: Array | None
+    tables: tuple[Any, ...]
+
+
 def backward(
     mdp: MDP,
     kernel: Kernel,
     choose: Callable[..., Any],
     cost: Lanes,
     *tables: Any,
+    over: Lanes | None = None,
     rate: ByLane | None = None,
     masked: bool = True,
     linear: bool = False,
@@ -77,32 +104,35 @@ def backward(
 
     q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
     forbidden actions. With a `rate`, an infinite cost elsewhere makes it NaN. `choose` may close over no traced value.
+    The outputs are written over the cost, or `over` another table, which `choose` then gets before the others.
     `linear` is for a pass over tangents, which JAX must be able to transpose.
-    The outputs are written over the cost; or with a `rate` over the first table, which is the old policy.
     """
     _, states, actions = mdp.shape
-    allowed = flip(mdp.allowed).reshape(-1, actions * states, 1) if masked else None
 
-    def look_ahead(
-        value: Array, row: Array, cost: Any, move: Move, rate: Any, factor: Any, allowed: Any, _: Any
-    ) -> Any:
-        future = pull(move, value if factor is None else fence(factor * value), states)
-        if rate is None:
-            q = row.reshape(future.shape) + future
+    def look_ahead(value: Array, row: Array, step: _Backward) -> Array:
+        future = pull(step.move, value if step.discount is None else fence(step.discount * value), states)
+        cost = (row if step.cost is None else step.cost).reshape(future.shape)
+        if step.rate is None:
+            q = cost + future
         else:  # The rate's derivative must not see what a forbidden action costs.
-            cost = _zero_in_derivatives(allowed, cost.reshape(future.shape))
-            q = rate * cost + future + (cost - cost)
-        return fence(q if allowed is None else jnp.where(allowed, q, jnp.inf), always=True).reshape(actions, -1)
+            cost = _zero_in_derivatives(step.allowed, cost)
+            q = step.rate * cost + future + (cost - cost)
+        q = q if step.allowed is None else jnp.where(step.allowed, q, jnp.inf)
+        return fence(q, always=True).reshape(actions, -1)
 
-    def decide(q: Array, row: Array, cost: Any, *rows: Any) -> Any:
-        return choose(q, *rows[-1]) if cost is None else choose(q, row, *rows[-1])
+    def decide(q: Array, row: Array, step: _Backward) -> Any:
+        return choose(q, *step.tables) if step.cost is None else choose(q, row, *step.tables)
 
-    first, factor = jnp.zeros(cost.shape[-1], cost.dtype), None if kernel.discount is None else kernel.discount[0][None]
-    target, apart, rates = cost, None, None
-    if rate is not None:
-        target, apart, rates, tables = jnp.broadcast_to(tables[0], cost.shape), cost, rate[None, None], tables[1:]
-    tables = apart, Move(kernel.routes, kernel.probabilities), rates, factor, allowed, tables
-    return (stack_steps if linear else rewrite_steps)((look_ahead, decide), first, target, tables, reverse=True)
+    read = _Backward(
+        cost=None if over is None else cost,
+        move=Move(kernel.routes, kernel.probabilities),
+        rate=None if rate is None else rate[None, None],
+        discount=None if kernel.discount is None else kernel.discount[0][None],
+        allowed=flip(mdp.allowed).reshape(-1, actions * states, 1) if masked else None,
+        tables=tables,
+    )
+    last, target = jnp.zeros(cost.shape[-1], cost.dtype), cost if over is None else jnp.broadcast_to(over, cost.shape)
+    return (stack_steps if linear else rewrite_steps)((look_ahead, decide), last, target, read, reverse=True)
 
 
 _zero_in_derivatives = shortcut(lambda _, cost: cost, lambda allowed, cost: jnp.where(allowed, cost, 0))
@@ -147,7 +177,7 @@ def _smoothed_mirror(
         value, new = _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
         return value, jnp.where(wanted[0], new, policy) if wanted else new
 
-    return backward(mdp, kernel, choose, cost, policy, kept, floor, *wanted, rate=rate)
+    return backward(mdp, kernel, choose, cost, kept, floor, *wanted, over=policy, rate=rate)
 
 
 def _exponent(_: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array) -> Lanes:
