@@ -102,7 +102,9 @@ def large_solve(rows: int, columns: int, steps: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["update", "jit", "run", "edit", "gradient", "demo", "large"], nargs="+")
+    parser.add_argument(
+        "--only", choices=["update", "jit", "run", "edit", "gradient", "demo", "large", "million"], nargs="+"
+    )
     parser.add_argument("--shapes", choices=SHAPES, nargs="+", help="by default four_rooms, and five for `edit`")
     args = parser.parse_args()
     first, edited = args.shapes or ["four_rooms"], args.shapes or [name for name in SHAPES if name != "small"]
@@ -115,7 +117,7 @@ def main() -> None:
         ("demo", "`metacurl demo`, the first time", demo, 1),
         ("demo", "`metacurl demo`, the second time", demo, 2),
         ("large", "an episode with 100,000 states", large_episode, 250, 400),
-        ("large", "20 steps of `solve` with 1,000,000 states", large_solve, 1000, 1000, 20),
+        ("million", "20 steps of `solve` with 1,000,000 states", large_solve, 1000, 1000, 20),
     ]
     line("work", "time", "peak resident memory", header=True)
     for part, name, *work in rows:

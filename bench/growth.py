@@ -14,7 +14,7 @@ from bench.timing import duration, in_a_new_process, program_bytes, race, timed
 from metacurl_jax.envs import grid
 
 BASE = {"X": 200, "N": 10, "T": 20, "seeds": 2}
-_LABELS = 3
+_LABELS, _COVARIATES = 3, (3, 30)
 LEARNERS = {
     "`metacurl`": mc.metacurl,
     "`adaptive_metacurl`": lambda mdp, _: mc.adaptive_metacurl(mdp),
@@ -73,6 +73,18 @@ def tenfold() -> None:
         forget_programs()
 
 
+def covariates() -> None:
+    """They are noise, which costs as much as any others."""
+    world, key, calls, sizes = open_field(BASE["X"] // 10, 10, BASE["N"], BASE["T"]), jax.random.key(0), [], []
+    for count in _COVARIATES:
+        learner = mc.adaptive_metacurl(world.mdp, covariates=(count,))
+        play = jax.jit(lambda z, own=learner: mc.run(own, key, world.objectives, world.observe(key), covariates=z))
+        program = play.lower(values := jax.random.normal(key, (world.episodes, count))).compile()
+        calls, sizes = [*calls, functools.partial(program, values)], [*sizes, program_bytes(program)]
+    few, many = race(calls, [f"{count} covariates" for count in _COVARIATES], rounds=3)[1]
+    print(f"\n{_COVARIATES[1]} covariates over {_COVARIATES[0]}: {many / few:.1f}×, {sizes[1] / sizes[0]:.1f}×")
+
+
 def long_gradient() -> tuple[float, float]:
     world, key, episodes = grid.from_text(), jax.random.key(0), 2000
     noise = mc.scenarios.abrupt([grid.wind(2), grid.wind(3)], episodes)
@@ -96,9 +108,9 @@ def limits() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["tenfold", "limits"])
+    parser.add_argument("--only", choices=["tenfold", "covariates", "limits"])
     only = parser.parse_args().only
-    for part in (tenfold, limits):
+    for part in (tenfold, covariates, limits):
         if only in (None, part.__name__):
             part()
 
