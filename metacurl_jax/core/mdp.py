@@ -246,6 +246,11 @@ def routes_of(mdp: MDP) -> Routes:
     return mdp._routes
 
 
+def kind_of_states(mdp: MDP) -> Int[np.ndarray, " X"]:
+    """The kind of agent that each state belongs to. No mass moves between kinds."""
+    return np.zeros(mdp.num_states, np.int32)
+
+
 def is_masked(mdp: MDP) -> bool:
     """Whether some action may be forbidden. It is for the checks of inputs: compiled programs always read the mask."""
     return not (checks.is_concrete(mdp.allowed) and np.asarray(mdp.allowed).all())

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from metacurl_jax.core.inputs import share_of
 from metacurl_jax.core.mdp import MDP, fixes_first_action
-from metacurl_jax.core.shapes import Scalar, StateLaws
+from metacurl_jax.core.shapes import Scalar, Start, StateLaws
 from metacurl_jax.pool import sweeps
 from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import Loss, lane_gradients, lane_values, only_allowed
@@ -61,6 +61,11 @@ def joint(mdp: MDP, laws: StateLaws, policy: Table) -> Table:
 
 def occupancy(mdp: MDP, kernel: Kernel, policy: Table) -> Table:
     return joint(mdp, state_laws(mdp, kernel, policy), policy)
+
+
+def final_law(mdp: MDP, kernel: Kernel, mu: Table) -> Start:
+    """The law `[X]` of the state after the last step. It is linear in `mu`."""
+    return sweeps.final_law(mdp, kernel, mu.lane)
 
 
 def value(mdp: MDP, objective: Loss, mu: Table) -> Scalar:

@@ -73,6 +73,12 @@ def joint(mdp: MDP, laws: LaneLaws, policy: Lanes) -> Lanes:
     return fence(mu)
 
 
+def final_law(mdp: MDP, kernel: Kernel, mu: Lanes) -> Array:
+    """The law `[X·L]` of the state after the last step."""
+    move = jax.tree.map(lambda leaf: leaf[-1], Move(for_pushing(kernel.routes), kernel.probabilities))
+    return push(move, fence(mu[-1]), mdp.num_states)[-mdp.num_states :].ravel()
+
+
 def forward(mdp: MDP, kernel: Kernel, policy: Lanes) -> Lanes:
     """The occupancy of a policy."""
     return joint(mdp, state_laws(mdp, kernel, policy), policy)
