@@ -81,4 +81,5 @@ def evaluate_blends(scores: Sequence[Scores], weights: Float[Array, "R K"]) -> F
     parts = jnp.split(weights, np.cumsum([part._blocking.count for part in scores])[:-1], axis=1)
     first, *others = (part._blended(columns) for part, columns in zip(scores, parts, strict=True))
     mdp, objective = scores[0]._mdp, scores[0]._objective
-    return lane_values(mdp, objective, sum(others, first).reshape(mdp.horizon, mdp.num_actions, -1))
+    # Fused into the objective, the sum would be worked out for each of its terms, and none would be vectorised.
+    return lane_values(mdp, objective, fence(sum(others, first)).reshape(mdp.horizon, mdp.num_actions, -1))
