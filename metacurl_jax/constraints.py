@@ -1,6 +1,7 @@
 """Limits that a policy must keep, for `solve` and `adaptive_metacurl`. They bind the mean field, not each agent.
 
-Each is a pytree, and a function of μ `[N,X,A]` whose every entry must be at most 0. A limit of `inf` means no limit.
+Each is a pytree, and a function of μ `[N,X,A]` whose every entry must be at most 0; or for `equal`, exactly 0. A limit
+of `inf` means no limit.
 For linear limits on an occupancy measure, see Altman, *Constrained Markov Decision Processes* (1999).
 """
 
@@ -14,11 +15,11 @@ from jax import Array
 from metacurl_jax.core import checks
 from metacurl_jax.core.modules import Module
 from metacurl_jax.objectives import Objective, levels, linear
-from metacurl_jax.objectives.algebra import Term, as_leaf, entries, of_function, values_of
+from metacurl_jax.objectives.algebra import Term, as_leaf, entries, of_function, terms_of, values_of
 from metacurl_jax.pool import terms
 from metacurl_jax.pool.terms import Mus
 
-__all__ = ["Constraint", "budget", "custom", "load_cap", "state_cap"]
+__all__ = ["Constraint", "budget", "custom", "equal", "load_cap", "state_cap"]
 
 
 class Constraint(Module):
@@ -78,13 +79,26 @@ def custom(function: Callable[..., Any], *arrays: Any) -> Constraint:
     >>> ramp(mu).tolist()
     [0.25]
     """
-    if not callable(function):
-        raise ValueError(f"function: got {type(function).__name__}, expected a function of mu.")
-    return Constraint(of_function(function, *arrays, formula=entries))
+    return Constraint(_checked_function(function, arrays))
+
+
+def equal(function: Callable[..., Any], *arrays: Any) -> Constraint:
+    """Every entry of `function(*arrays, mu)` = 0. Each must be affine in μ: a linear function plus a constant.
+
+    `function` may also be a linear objective less its target, such as `objectives.terminal(charge) - 0.8`. The
+    multipliers have either sign. A solution's `violation` counts a miss on either side.
+
+    >>> mdp = mc.MDP([[[0], [0]]], [1.0], horizon=2)  # One state. Action 1 delivers a unit, at a price of 3 and then 2.
+    >>> delivery = mc.constraints.equal(lambda energy, mu: mu[:, 0, 1].sum() - energy, 1.5)
+    >>> best = mc.solve(mdp, [1.0], mc.objectives.linear([[[0.0, 3.0]], [[0.0, 2.0]]]), constraints=[delivery])
+    >>> round(float(best.value), 2), round(float(best.multipliers[0]), 2)  # One more unit would cost 3.
+    (3.5, -3.0)
+    """
+    return Constraint(Objective(_equal, _checked_function(function, arrays), 0.0))
 
 
 def excess_functions(constraints: Sequence[Constraint] | Constraint | None) -> tuple[Objective, ...]:
-    """Check an argument `constraints`, and give each constraint's function of μ, which must be at most 0."""
+    """Check an argument `constraints`, and give each one's function of μ: at most 0, or 0 if it `is_equality`."""
     listed: Any = () if constraints is None else constraints if isinstance(constraints, list | tuple) else [constraints]
     for at, constraint in enumerate(listed):
         if not isinstance(constraint, Constraint):
@@ -101,6 +115,17 @@ def is_load_cap(term: Term) -> bool:
 
 def is_budget(term: Term) -> bool:
     return term.formula is _budget
+
+
+def is_equality(excess: Objective) -> bool:
+    """Its one term then has the arguments of a budget."""
+    return next(terms_of(excess)).formula is _equal
+
+
+def _checked_function(function: Any, arrays: tuple[Any, ...]) -> Objective:
+    if not callable(function):
+        raise ValueError(f"function: got {type(function).__name__}, expected a function of mu.")
+    return of_function(function, *arrays, formula=entries)
 
 
 def _checked_limit(limit: Any) -> Any:
@@ -123,3 +148,7 @@ def _state_cap(limit: Array, mu: Mus) -> Array:
 def _budget(cost: Objective, limit: Array, mu: Mus) -> Array:
     checks.check_shape("limit", jnp.asarray(limit), {"a scalar": ()})
     return values_of(cost, mu) - limit
+
+
+def _equal(function: Objective, target: Array, mu: Mus) -> Array:
+    return values_of(function, mu) - target

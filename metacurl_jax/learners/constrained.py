@@ -22,8 +22,9 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.families import add_all
 from metacurl_jax.objectives.functions import wrap_user_code
 from metacurl_jax.objectives.outcomes import average_over_noise
+from metacurl_jax.offline.lagrangian import smoothed
 from metacurl_jax.offline.limit_scales import LimitScales, as_penalty, residuals
-from metacurl_jax.offline.penalties import Entries, smoothed, split_like
+from metacurl_jax.offline.penalties import Entries, split_like
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.offline.safe_policy import Limits, SafePolicy, SafePolicySearch, mix_within_limits, renew
 from metacurl_jax.offline.scale import cost_scale, mean_costs

@@ -1,6 +1,7 @@
 """What can be proved about one policy: its duality gap, whether it meets the limits, and whether any policy could.
 
-By weak duality, the minimum of the Lagrangian's tangent is a lower bound on the optimum, at any multipliers.
+By weak duality, the minimum of the Lagrangian's tangent is a lower bound on the optimum, at any multipliers. The value
+is an upper bound on it only if the policy meets the limits.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from metacurl_jax.core.trees import map_over, select
 from metacurl_jax.objectives.families import add_all
 from metacurl_jax.offline.feasibility import Feasibility, Violations, ratio
 from metacurl_jax.offline.gap import duality_gap
-from metacurl_jax.offline.penalties import Entries
+from metacurl_jax.offline.penalties import Entries, oriented
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.offline.relaxation import Duals, Relaxation
 from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, default_tolerance
@@ -21,6 +22,8 @@ from metacurl_jax.pool import Table, entrywise, single
 
 # The error of a computed value, in units of the machine epsilon.
 _VALUE_ERROR = 8
+# A residual's usual error, as a share of the largest that `Violations` allows for.
+_USUAL_ERROR = 1 / 8
 
 
 class Candidate(NamedTuple):
@@ -101,7 +104,8 @@ def certify(
     """
     mdp, laws = problem.mdp, single.state_laws(problem.mdp, problem.kernel, policy)
     mu = single.joint(mdp, laws, policy)
-    point = problem._replace(objective=add_all(relaxation.smooth)).at_occupancy(policy, mu)
+    smooth = problem._replace(objective=add_all(relaxation.smooth))
+    point = smooth.at_occupancy(policy, mu)
     residuals, transpose = jax.vjp(relaxation.residuals, mu)
     corners, slopes = jax.value_and_grad(relaxation.exact)(residuals)
     point, multipliers = point._replace(value=point.value + corners), jnp.where(has_duals, duals.multipliers, slopes)
@@ -119,12 +123,18 @@ def certify(
     violations = feasibility = None
     if relaxation.limits:  # A second trial leaves the objective out, and weighs each entry by its violation.
         violations = Violations.of(settings, mdp, relaxation, mu, residuals, termination.violation_tol)
-        weights = violations.weights(duals.spreads, multipliers, weighing)
-        (gap, response, gross_cost), (saving, repair, _) = map_over(bound, [(multipliers, zero + 1), (weights, zero)])
-        feasibility = Feasibility.of(settings, violations, weights, repair, saving, termination.violation_tol is None)
+        weights = violations.weights(duals.spreads, oriented(relaxation.equalities, residuals, multipliers), weighing)
+        trials = [(multipliers, zero + 1), (oriented(relaxation.equalities, residuals, weights), zero)]
+        (gap, response, gross_cost), (saving, repair, _) = map_over(bound, trials)
+        flags = termination.violation_tol is None, relaxation.has_equalities
+        feasibility = Feasibility.of(settings, violations, weights, repair, saving, *flags)
         parts = zip(relaxation.limits.values(), *map(relaxation.of_limits, (residuals, multipliers)), strict=True)
         gain = sum((limit.gain(*own) for limit, *own in parts), zero)
         violation_ratio, below = feasibility.violation_ratio, jnp.where(feasibility.is_rounding, 0, gain)
+        if relaxation.has_equalities:
+            other = smooth.at(repair)
+            rise = jnp.abs(other.value + relaxation.exact(relaxation.residuals(other.mu)) - point.value) + gross_cost
+            below = _cost_of_meeting(violations, feasibility, multipliers, duals.spreads, rise)
     else:
         gap, response, gross_cost = bound((multipliers, 1.0))
     slack = sum(relaxation.each(lambda own, *parts: own.slack(*parts), residuals, multipliers), zero)
@@ -147,8 +157,25 @@ def certify(
     return Certificate(candidate, mu, residuals, gap, slack + gain, response, violations, feasibility)
 
 
-def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool) -> Candidate:
-    """The candidate to keep, with the better of their two lower bounds on the optimum."""
+def _cost_of_meeting(
+    violations: Violations, feasibility: Feasibility, multipliers: Entries, spreads: Entries, rise: Scalar
+) -> Scalar:
+    """How far the value may be below the optimum, where there are equalities.
+
+    The multipliers price a miss that is rounding. They may be far too small to price a larger one, so that also costs
+    its share of the way to the best response of `feasibility`, along which the value changes by at most `rise`.
+    """
+    prices, errors = jnp.abs(multipliers), jnp.where(jnp.isfinite(violations.errors), violations.errors, 0)
+    share = jnp.maximum(ratio(feasibility.excess, feasibility.saving), (violations.excess / spreads).max())
+    first_order = jnp.sum(prices * violations.excess) + _USUAL_ERROR * (prices * errors).max()
+    return first_order + jnp.where(feasibility.is_rounding, 0, jnp.minimum(share, 1) * rise)
+
+
+def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool, eligible: Flag | None) -> Candidate:
+    """The candidate to keep, with the better of their two lower bounds on the optimum.
+
+    If the new one is not `eligible`, only its bound is used. None means that it is.
+    """
 
     def tightened(own: Candidate, other: Candidate) -> Candidate:
         above = other.above + (own.value - other.value) + own.rounding + other.rounding
@@ -161,4 +188,5 @@ def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool
     is_better = jnp.where(by_gap, new.gap < old.gap, new.error_ratio < old.error_ratio)
     # Violations are relative to what is spent, so those above half of it cannot be ranked. The later one is kept.
     unranked = old.violation_ratio > (0.5 / settings.violation_rtol) ** 2
-    return select(is_better | (finite & unranked), new, old)
+    is_better |= finite & unranked
+    return select(is_better if eligible is None else is_better & eligible, new, old)

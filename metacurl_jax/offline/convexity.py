@@ -17,6 +17,7 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.algebra import Term, is_function, terms_of, values_of
 from metacurl_jax.objectives.discount import weighted_terms, with_weights
 from metacurl_jax.objectives.families import add_all, entropy_weights, is_bregman, is_linear
+from metacurl_jax.offline.affine import are_affine, terms_to_test
 from metacurl_jax.offline.problem import Problem
 from metacurl_jax.pool import Table, single, terms
 
@@ -55,10 +56,23 @@ def is_nonconvex(
     subtracts: bool,
     adapt: Callable[[Objective], Objective] = lambda part: part,
 ) -> Flag:
-    """Whether the objective or a limit is found not to be convex. `adapt` makes each a function of `mu`.
+    """Whether the objective or a limit is found not to be convex, or an equality not to be affine.
 
-    `subtracts` is that of `may_subtract`.
+    `adapt` makes each a function of `mu`. `subtracts` is that of `may_subtract`.
     """
+    found = _is_concave_somewhere(problem, objective, limits, mu, subtracts, adapt)
+    functions = [adapt(function) for function in terms_to_test(limits, problem.mdp.horizon)]
+    return found | ~are_affine(problem.mdp, functions, mu) if functions else found
+
+
+def _is_concave_somewhere(
+    problem: Problem,
+    objective: Objective,
+    limits: Sequence[Objective],
+    mu: Table,
+    subtracts: bool,
+    adapt: Callable[[Objective], Objective],
+) -> Flag:
     steps = problem.mdp.horizon
     curved = [[term for term in part if not is_linear(term)] for part in _by_function(objective, limits, steps)]
     has_function = any(_is_user_function(term) for part in curved for term in part)
@@ -119,7 +133,7 @@ def _below_a_tangent(problem: Problem, functions: Sequence[Objective], mu: Table
 
 
 def _by_function(objective: Objective, limits: Sequence[Objective], steps: int) -> list[list[Term]]:
-    """The terms of the objective, and those of each limit; none for a cap, which is always linear."""
+    """The terms of the objective, and those of each limit; none for a cap or an equality, which are linear."""
 
     def inside(limit: Objective) -> list[Term]:
         (term,) = terms_of(limit)

@@ -57,6 +57,7 @@ class PrimalDual(Module):
       repair_overshoot: a repair aims to remove this multiple of the violation, since it is only right to first order.
       elastic_cost: for `solve_from`, when the limits cannot all be kept. An excess as large as what is spent on an
         entry costs one to two times this many episodes' costs.
+      equality_cost: the same for an equality. It is less, so that the inequalities are kept first.
     """
 
     rank: int = count(8)
@@ -77,6 +78,7 @@ class PrimalDual(Module):
     max_rescale: float = 4.0
     repair_overshoot: float = 1.1
     elastic_cost: float = 50.0
+    equality_cost: float = 10.0
 
     def __check_init__(self) -> None:
         check_settings(self, ("forgetting", "step_exponent", "least_length", "balance_exponent", "averaging"))
@@ -176,5 +178,5 @@ def rescaled(
         if isinstance(limit, Elastic):
             relaxed = infeasible & (excess[at] > 0) & (sizes[at] > 0)
             caps[at] = jnp.where(relaxed, 2 * limit.relaxing_cost / sizes[at], caps[at])
-            means[at] = jnp.minimum(means[at], caps[at])  # Or it would prove no bound.
+            means[at] = limit.capped(means[at], caps[at])  # Or it would prove no bound.
     return old._replace(mean=jnp.concatenate(means), spreads=spreads, caps=caps)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from metacurl_jax.constraints import is_budget, is_load_cap
+from metacurl_jax.constraints import is_budget, is_equality, is_load_cap
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.objectives import Objective, linear, state_cost
 from metacurl_jax.objectives.algebra import map_terms, terms_of
@@ -22,7 +22,7 @@ def without_offset(mdp: MDP, excess: Objective, masses: Array) -> tuple[Objectiv
         offset = (masses[:, None] * common[:, 0, 0]).reshape(shape)
         centred = (features.reshape(len(common), *mdp.shape[1:], -1) - common).reshape(features.shape)
         return Objective(term.formula, centred, limit - offset), offset.ravel()
-    if not is_budget(term):
+    if not (is_budget(term) or is_equality(excess)):
         return excess, jnp.zeros((), masses.dtype)
     cost, limit = term.arguments
     parts, offset = [], map_terms(cost, lambda _: state_cost(0.0))(empty)

@@ -4,10 +4,10 @@ Each penalty is max over y in Y of ⟨y, r⟩ − conjugate(y). The *residuals* 
 *multipliers*. Subtracting (y − last y)² / 2ρ makes that maximum smooth in r. Here `rho` has an entry for each residual.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,11 +30,18 @@ _PROBES = 8
 _MIN_SPREAD = 0.05
 # The finite differences that estimate what a policy spends, and the share of the mass that each takes away.
 _LOCAL_PROBES, _SHRINK = 4, 1 / 8
+# An equality's terms cancel, and each probe misses a pair of them with probability 1/2.
+_EQUALITY_PROBES = 16
 
 
 def split_like(entries: Entries, parts: Sequence[Entries]) -> tuple[Entries, ...]:
     """Undo `jnp.concatenate(parts)`, for other entries."""
     return tuple(jnp.split(entries, np.cumsum([len(part) for part in parts])[:-1]))
+
+
+def oriented(equalities: np.ndarray | bool, residuals: Entries, entries: Entries) -> Entries:
+    """`entries`, negated where an equality's residual is negative. It then reads as the inequality that is broken."""
+    return jnp.where(equalities & (residuals < 0), -entries, entries) if np.any(equalities) else entries
 
 
 class Penalty(Module):
@@ -102,9 +109,13 @@ def _random_bits(mdp: MDP, seed: Array | int) -> Array:
 
 
 class Limit(Penalty):
-    """r ≤ 0. `offset` is the constant that was subtracted from both sides. Its rounding error is still in r."""
+    """r ≤ 0, with multipliers from 0 up. Or if it `is_equality`, r = 0, with multipliers of either sign.
+
+    `offset` is the constant that was subtracted from both sides. Its rounding error is still in r.
+    """
 
     offset: Entries | Scalar | float = 0.0
+    is_equality: bool = eqx.field(default=False, static=True, kw_only=True)
 
     def spending(self, mdp: MDP, mu: Table, here: Entries) -> Entries:
         """About Σ μ·|∇r| for each entry: its largest move from `here` as all the mass shrinks, or a random half."""
@@ -113,24 +124,43 @@ class Limit(Penalty):
             shrunk = Table.of(_random_bits(mdp, seed) | (seed == 0))
             return jnp.abs(self.at(entrywise(jnp.where, shrunk, (1 - _SHRINK) * mu, mu)) - here)
 
-        return lax.map(moved, jnp.arange(_LOCAL_PROBES, dtype=jnp.uint32)).max(0) / _SHRINK
+        probes = _EQUALITY_PROBES if self.is_equality else _LOCAL_PROBES
+        return lax.map(moved, jnp.arange(probes, dtype=jnp.uint32)).max(0) / _SHRINK
+
+    def spreads(self, mdp: MDP, dtype: jnp.dtype) -> Entries:
+        """An equality that always holds would have only its rounding as a spread, and its multiplier would run away."""
+        if not self.is_equality:
+            return super().spreads(mdp, dtype)
+        even = Table.of(mdp.uniform_policy().astype(dtype) / mdp.num_states)
+        return jnp.maximum(super().spreads(mdp, dtype), _MIN_SPREAD * self.spending(mdp, even, self.at(even)))
 
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
-        return jax.nn.relu(last + rho * residuals)
+        return last + rho * residuals if self.is_equality else jax.nn.relu(last + rho * residuals)
+
+    def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
+        return rho if self.is_equality else super().slopes(multipliers, rho)
 
     def exact(self, residuals: Entries) -> Scalar:
         return jnp.zeros((), residuals.dtype)
 
     def slack(self, residuals: Entries, multipliers: Entries) -> Scalar:
+        residuals, multipliers = (oriented(self.is_equality, multipliers, own) for own in (residuals, multipliers))
         return jnp.sum(multipliers * jax.nn.relu(-residuals))
 
     def gain(self, residuals: Entries, multipliers: Entries) -> Scalar:
         """By how much the violations lower the value, to first order."""
+        residuals, multipliers = (oriented(self.is_equality, multipliers, own) for own in (residuals, multipliers))
         return jnp.sum(multipliers * jax.nn.relu(residuals))
 
 
+def equalities_of(penalties: Sequence[Penalty], sizes: Sequence[int]) -> np.ndarray:
+    """Which entries are equalities, of penalties that have this many each."""
+    flags = [isinstance(penalty, Limit) and penalty.is_equality for penalty in penalties]
+    return np.repeat(np.array(flags, bool), np.array(sizes, int))
+
+
 class Elastic(Limit):
-    """A limit whose multipliers are capped at `weight`. Where the cap is finite, the limit acts as a hinge.
+    """A limit whose multipliers are capped in size at `weight`. Where that is finite, it is the price of a violation.
 
     An entry is *relaxed*, and may be broken, once its cap times its size is `relaxing_cost` or more.
     """
@@ -144,19 +174,24 @@ class Elastic(Limit):
     def _finite_weight(self) -> Entries:
         return jnp.where(jnp.isfinite(self.weight), self.weight, 0)
 
+    def capped(self, multipliers: Entries, caps: Entries) -> Entries:
+        return jnp.clip(multipliers, -caps, caps) if self.is_equality else jnp.minimum(multipliers, caps)
+
     def multipliers(self, residuals: Entries, last: Entries, rho: Entries) -> Entries:
-        return jnp.minimum(super().multipliers(residuals, last, rho), self.weight)
+        return self.capped(super().multipliers(residuals, last, rho), self.weight)
 
     def slopes(self, multipliers: Entries, rho: Entries) -> Entries:
-        return jnp.where(multipliers < self.weight, super().slopes(multipliers, rho), 0)
+        sizes = oriented(self.is_equality, multipliers, multipliers)
+        return jnp.where(sizes < self.weight, super().slopes(multipliers, rho), 0)
 
     def exact(self, residuals: Entries) -> Scalar:
-        return jnp.sum(self._finite_weight * jax.nn.relu(residuals))
+        return jnp.sum(self._finite_weight * jax.nn.relu(oriented(self.is_equality, residuals, residuals)))
 
     def slack(self, residuals: Entries, multipliers: Entries) -> Scalar:
-        return super().slack(residuals, multipliers) + jnp.sum(
-            jax.nn.relu(self._finite_weight - multipliers) * jax.nn.relu(residuals)
-        )
+        slack = super().slack(residuals, multipliers)
+        if self.is_equality:  # A multiplier of the other sign than its residual has been counted.
+            residuals, multipliers = jnp.abs(residuals), jax.nn.relu(oriented(True, residuals, multipliers))
+        return slack + jnp.sum(jax.nn.relu(self._finite_weight - multipliers) * jax.nn.relu(residuals))
 
     def gain(self, residuals: Entries, multipliers: Entries) -> Scalar:
         return super().gain(residuals, jnp.where(jnp.isfinite(self.weight), 0, multipliers))
@@ -237,46 +272,3 @@ class Square(Penalty):
 
     def conjugate(self, multipliers: Entries) -> Scalar:
         return jnp.sum(multipliers * (multipliers / jnp.where(self.weight > 0, self.weight, 1))) / 2
-
-
-def weighted(penalty: Penalty, multipliers: Entries) -> Objective:
-    """⟨multipliers, r⟩. If r is linear, its gradient needs no pass over μ."""
-    return Objective(_weighted, penalty.residual, multipliers)
-
-
-def _weighted(residual: Objective, multipliers: Entries, mu: terms.Mus) -> terms.Values:
-    residuals, weights = terms.listed(residual(terms.SideBySide(mu))), multipliers[:, None]
-    return (weights * jnp.where(weights == 0, 0, residuals)).sum(0)  # A limit of inf has a residual of -inf.
-
-
-def smoothed(penalty: Penalty, last: Entries, rho: Entries, offset: Entries | float = 0.0) -> Objective:
-    """The smooth maximum as an objective, with `offset` added to the residuals."""
-    return Objective(_smoothed, penalty, last, rho, offset)
-
-
-def _smoothed(penalty: Penalty, last: Entries, rho: Entries, offset: Entries, mu: terms.Mus) -> terms.Values:
-    def value(residuals: Entries) -> Scalar:
-        return _maximum(penalty, residuals + offset, last, rho)
-
-    return terms.each_list(value, penalty.residuals(mu))
-
-
-def _at_multipliers(penalty: Penalty, residuals: Entries, last: Entries, rho: Entries, multipliers: Entries) -> Scalar:
-    change = multipliers - last
-    return jnp.sum(multipliers * residuals - change * (change / rho) / 2) - penalty.conjugate(multipliers)
-
-
-@jax.custom_jvp
-def _maximum(penalty: Penalty, residuals: Entries, last: Entries, rho: Entries) -> Scalar:
-    return _at_multipliers(penalty, residuals, last, rho, penalty.multipliers(residuals, last, rho))
-
-
-@_maximum.defjvp
-def _maximum_jvp(
-    primals: tuple[Penalty, Entries, Entries, Entries], tangents: tuple[Penalty, ...]
-) -> tuple[Scalar, Scalar]:
-    # By the envelope theorem, the multipliers can be held fixed. Differentiating them would only add rounding.
-    multipliers = primals[0].multipliers(*primals[1:])
-    return _maximum(*primals), jax.jvp(functools.partial(_at_multipliers, multipliers=multipliers), primals, tangents)[
-        1
-    ]

@@ -5,9 +5,11 @@ from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from metacurl_jax.constraints import is_equality
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Scalar
@@ -18,8 +20,9 @@ from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms, with_weights
 from metacurl_jax.objectives.families import add_all, is_tracking
 from metacurl_jax.offline.convexity import is_curved
+from metacurl_jax.offline.lagrangian import smoothed, weighted
 from metacurl_jax.offline.offsets import without_offset
-from metacurl_jax.offline.penalties import Absolute, Entries, Hinge, Limit, Peak, Penalty, Square, smoothed, weighted
+from metacurl_jax.offline.penalties import Absolute, Entries, Hinge, Limit, Peak, Penalty, Square, equalities_of
 from metacurl_jax.pool import Table
 
 Result = TypeVar("Result")
@@ -68,7 +71,8 @@ class Relaxation(Module):
             if isinstance(penalty, Square) and subtracts:  # That part stays smooth: the sum may still be convex.
                 smooth += (with_weights(term._replace(factor=jnp.minimum(term.factor, 0)), by_step),)
         centred = (without_offset(mdp, limit, masses) for limit in limits)
-        penalties = (*filter(None, found), *(Limit(limit, jnp.ones((), dtype), offset) for limit, offset in centred))
+        kept = (Limit(own, jnp.ones((), dtype), offset, is_equality=is_equality(own)) for own, offset in centred)
+        penalties = (*filter(None, found), *kept)
         mdp, fixed = lax.stop_gradient((mdp, penalties))
         spreads = [penalty.spreads(mdp, dtype) for penalty in fixed]
         curved = is_curved(add_all(smooth), limits, mdp.horizon)
@@ -78,6 +82,15 @@ class Relaxation(Module):
     def limits(self) -> dict[int, Limit]:
         """By their places among the penalties."""
         return {at: penalty for at, penalty in enumerate(self.penalties) if isinstance(penalty, Limit)}
+
+    @property
+    def equalities(self) -> np.ndarray:
+        """Whether each entry is one."""
+        return equalities_of(self.penalties, self.sizes)
+
+    @property
+    def has_equalities(self) -> bool:
+        return bool(self.equalities.any())
 
     @property
     def has_corners(self) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from metacurl_jax.constraints import Constraint, excess_functions, is_budget
+from metacurl_jax.constraints import Constraint, excess_functions, is_budget, is_equality
 from metacurl_jax.core import checks
 from metacurl_jax.core.compiling import jit
 from metacurl_jax.core.inputs import checked_noise, checked_policy, checked_table
@@ -30,6 +30,7 @@ from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.offline.convexity import is_nonconvex, may_subtract
 from metacurl_jax.offline.gap import duality_gap
 from metacurl_jax.offline.history import given_past
+from metacurl_jax.offline.multipliers import PrimalDual
 from metacurl_jax.offline.penalties import Elastic, Entries, Limit
 from metacurl_jax.offline.problem import Problem, discount_in_kernel
 from metacurl_jax.offline.relaxation import Relaxation
@@ -81,6 +82,7 @@ def solve_from(
       fleet: `[X]`, the share of the agents in each state at that step.
       past: `[N,X,A]`, their share in each state and action at the steps before. Its later rows are not read. It can
         be left out if the objective is a sum over the steps and no constraint is; the value then counts an empty past.
+        An equality always needs it.
       start: a policy `[N,X,A]` to start from: the learner's, and then the last call's.
       constraints: limits on the whole episode. They are kept if they can be. A real fleet may have broken one
         already, or be unable to keep it. The plan then exceeds it as little as it can, and `violation` says by how
@@ -120,10 +122,11 @@ def solve_from(
 
 def _require_no_past_needed(mdp: MDP, objective: Objective, limits: Sequence[Objective]) -> None:
     peaked = any(corner_kind(term) == "peak" for term, _ in weighted_terms(objective, mdp.horizon))
-    if peaked or any(is_budget(term) for limit in limits for term in terms_of(limit)):
+    budgeted = any(is_budget(term) for limit in limits for term in terms_of(limit))
+    if peaked or budgeted or any(map(is_equality, limits)):
         raise ValueError(
-            f"past: a {'peak' if peaked else 'budget'} depends on the steps already played, so give their occupancy "
-            "[N,X,A]. To count nothing for them, give zeros."
+            f"past: {'a peak' if peaked else 'a budget' if budgeted else 'an equality'} depends on the steps already "
+            "played, so give their occupancy [N,X,A]. To count nothing for them, give zeros."
         )
 
 
@@ -169,7 +172,7 @@ def solve_remaining(
     corners, spreads = whole.exact(whole.spreads), whole.split(whole.spreads)
     rest = dataclasses.replace(whole, smooth=tuple(map(of_the_rest, whole.smooth)), penalties=tuple(penalties))
     for (at, limit), margin in zip(rest.limits.items(), margins or (jnp.zeros((), dtype),) * len(limits), strict=True):
-        penalties[at] = _elastic(problem, limit, spreads[at], margin, corners, solver.primal_dual.elastic_cost)
+        penalties[at] = _elastic(problem, limit, spreads[at], margin, corners, solver.primal_dual)
     rest = dataclasses.replace(rest, penalties=tuple(penalties))
     result = minimise(solver, problem, rest, Table.of(jnp.roll(start, -step, 0)), termination)
 
@@ -187,12 +190,12 @@ def solve_remaining(
 
 
 def _elastic(
-    problem: Problem, limit: Limit, spreads: Entries, margin: Entries, corners: Any, elastic_cost: float
+    problem: Problem, limit: Limit, spreads: Entries, margin: Entries, corners: Any, settings: PrimalDual
 ) -> Elastic:
     """A limit that is hard until the search proves that no plan keeps all the limits.
 
     Entries that the past and the present states have already broken are dropped, so that the others stay hard. The
-    margin applies only to entries that depend on a later step, and so on the noise. `corners` is about what the
+    margin applies only to inequalities that depend on a later step, and so on the noise. `corners` is about what the
     objective's corners can cost.
     """
     mdp, dtype = problem.mdp, spreads.dtype
@@ -208,14 +211,21 @@ def _elastic(
         mu = other.at[0].set(mdp.initial[:, None] * present / present.sum(-1, keepdims=True))
         return jnp.abs(limit.at(Table.of(mu)) - residuals) <= rounding
 
-    broken = (residuals > 0) & is_unchanged(uneven[0].astype(dtype))
-    noise_free = is_unchanged(mdp.uniform_policy()[0].astype(dtype))
-    shift = jnp.where(broken, residuals + spreads, jnp.where(noise_free, 0, -margin))
+    decided = is_unchanged(uneven[0].astype(dtype))
+    if limit.is_equality:
+        residual, cost = Objective(_without, limit.residual, decided), settings.equality_cost
+    else:
+        noise_free = is_unchanged(mdp.uniform_policy()[0].astype(dtype))
+        shift = jnp.where((residuals > 0) & decided, residuals + spreads, jnp.where(noise_free, 0, -margin))
+        residual, cost = Objective(_lowered, limit.residual, shift), settings.elastic_cost
     episode_cost: Scalar = even.gross_cost() + duality_gap(problem, even)[0] + corners
-    relaxing_cost = elastic_cost * jnp.where(episode_cost > 0, episode_cost, 1)
-    return Elastic(
-        Objective(_lowered, limit.residual, shift), jnp.full_like(spreads, jnp.inf), limit.offset, relaxing_cost
-    )
+    relaxing_cost = cost * jnp.where(episode_cost > 0, episode_cost, 1)
+    caps = jnp.full_like(spreads, jnp.inf)
+    return Elastic(residual, caps, limit.offset, relaxing_cost, is_equality=limit.is_equality)
+
+
+def _without(residual: Objective, dropped: Array, mu: terms.Mus) -> Array:
+    return jnp.where(dropped[:, None], 0, terms.listed(values_of(residual, mu)))
 
 
 def _lowered(residual: Objective, by: Entries, mu: terms.Mus) -> Array:

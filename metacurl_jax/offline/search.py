@@ -15,10 +15,11 @@ from metacurl_jax.objectives.algebra import is_function, terms_of
 from metacurl_jax.offline import descent, multipliers
 from metacurl_jax.offline.certificate import Candidate, Certificate, best_of, certify
 from metacurl_jax.offline.descent import AcceleratedMirrorDescent, DescentState, StepOptions
-from metacurl_jax.offline.feasibility import ratio
+from metacurl_jax.offline.feasibility import Violations, ratio
 from metacurl_jax.offline.implicit import ImplicitDerivative
 from metacurl_jax.offline.multipliers import DualState, PrimalDual
 from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.projection import Projection, Targets, project
 from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, least_positive
 from metacurl_jax.pool import Table, single
@@ -38,12 +39,14 @@ class Solver(Module):
       primal_dual: how the multipliers of constraints and corners are found.
       stopping: the default tolerances.
       derivative: how the solution is differentiated.
+      projection: how a policy is moved onto equalities.
     """
 
     descent: AcceleratedMirrorDescent = eqx.field(default_factory=AcceleratedMirrorDescent)
     primal_dual: PrimalDual = eqx.field(default_factory=PrimalDual)
     stopping: Stopping = eqx.field(default_factory=Stopping)
     derivative: ImplicitDerivative = eqx.field(default_factory=ImplicitDerivative)
+    projection: Projection = eqx.field(default_factory=Projection)
 
     def __check_init__(self) -> None:
         for name, kind in inspect.get_annotations(Solver).items():
@@ -83,6 +86,7 @@ class _State(NamedTuple):
       best_is_stale: whether `best` must be replaced: the start is not yet certified, or the elastic caps have changed.
       is_finite: whether the problem is finite at the uniform policy and at the start.
       has_proposal: whether the next round takes no step, and certifies `proposal` instead.
+      projected_at: the step after which the mean was last projected; None if there are no equalities.
     """
 
     rounds: Count
@@ -96,6 +100,7 @@ class _State(NamedTuple):
     infeasible: Flag
     proposal: Table
     has_proposal: Flag
+    projected_at: Count | None
 
 
 def minimise(
@@ -119,10 +124,22 @@ def minimise(
         certificate = certify(stopping, termination, initial, problem, current, policy, dual.duals, is_set_up, weighing)
         candidate, infeasible = certificate.candidate, old.infeasible
         proposal, has_proposal = certificate.response, old.rounds == 0
-        if (feasibility := certificate.feasibility) is not None:
+        projected_at, eligible = old.projected_at, None
+        if (feasibility := certificate.feasibility) is not None and (violations := certificate.violations) is not None:
             infeasible |= feasibility.infeasible
-            proposal = select(has_proposal, proposal, feasibility.repaired(policy, solver.primal_dual.repair_overshoot))
-            has_proposal |= ~no_step & (candidate.violation_ratio > ratio(candidate.gap, candidate.tolerance))
+            if projected_at is None:
+                repaired = feasibility.repaired(policy, solver.primal_dual.repair_overshoot)
+                due = ~no_step & (candidate.violation_ratio > ratio(candidate.gap, candidate.tolerance))
+            else:
+                # A policy that misses an equality may look better than the optimum, so projections alone compete.
+                impossible = infeasible & (not dual.caps)
+                eligible = (old.has_proposal & is_set_up) | feasibility.is_rounding | impossible
+                interval = jnp.where(certificate.primal_gap <= candidate.tolerance, *solver.projection.intervals)
+                due = (primal.steps.astype(dtype) >= interval * projected_at.astype(dtype)) & ~impossible
+                due = ~no_step & (due | (primal.steps >= termination.max_iter))
+                repaired = _projected(solver, problem, current, policy, certificate.mu, violations, dual, due)
+                projected_at = jnp.where(due, primal.steps, projected_at)
+            proposal, has_proposal = select(has_proposal, proposal, repaired), has_proposal | due
 
         if relaxation.penalties:
             first_length, allowed = _first_length(solver, problem, old.initial), primal.step_weight()
@@ -134,7 +151,8 @@ def minimise(
             rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, infeasible)
             dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
 
-        best = select(old.best_is_stale, candidate, best_of(stopping, old.best, candidate, bool(relaxation.limits)))
+        best = best_of(stopping, old.best, candidate, bool(relaxation.limits), eligible)
+        best = select(old.best_is_stale, candidate, best)
         new_caps = jnp.array([(caps != old.dual.caps[at]).any() for at, caps in dual.caps.items()], bool).any()
         new = old._replace(
             primal=primal,
@@ -145,6 +163,7 @@ def minimise(
             infeasible=infeasible,
             proposal=proposal,
             has_proposal=has_proposal,
+            projected_at=projected_at,
         )
         return _set_up(solver, problem, relaxation, new, certificate, first_round)._replace(rounds=old.rounds + 1)
 
@@ -175,6 +194,7 @@ def minimise(
         infeasible=no,
         proposal=uniform,
         has_proposal=jnp.array(start is not None),
+        projected_at=count if relaxation.has_equalities else None,
     )
     last = lax.while_loop(unfinished, one_round, first)
     best = last.best._replace(above=last.best.above + nan_unless(last.is_finite, dtype))
@@ -210,6 +230,23 @@ def _take_steps(
         return primal, dual
 
     return lax.fori_loop(0, steps, step, (state.primal, state.dual))
+
+
+def _projected(
+    solver: Solver,
+    problem: Problem,
+    relaxation: Relaxation,
+    policy: Table,
+    mu: Table,
+    violations: Violations,
+    dual: DualState,
+    due: Flag,
+) -> Table:
+    """The policy of occupancy `mu`, moved onto all the limits that are not relaxed. It costs nothing unless `due`."""
+    errors = jnp.where(due, violations.errors, jnp.inf)
+    scales = [jnp.concatenate(relaxation.of_limits(own)) for own in (dual.spreads, violations.sizes, errors)]
+    targets = Targets(problem.mdp, problem.kernel, list(relaxation.limits.values()), 0 * scales[0], *scales)
+    return project(solver.projection, targets, policy, mu)[0]
 
 
 def _set_up(

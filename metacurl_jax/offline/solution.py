@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from metacurl_jax.constraints import is_equality
 from metacurl_jax.core.shapes import Count, Flag, Occupancy, Policy, Scalar
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.search import SearchResult
@@ -22,7 +23,7 @@ class Solution(NamedTuple):
       gap: an upper bound on value − optimum, up to the rounding of the value; inf if the problem is not convex.
       iterations: the mirror steps taken.
       converged: whether the gap is within its tolerance, and every constraint within its own.
-      violation: the most by which any entry of any constraint is over its limit, in that constraint's units; or 0.
+      violation: the most by which any entry is over its limit, or off an equality, in that constraint's units; or 0.
       multipliers: for each constraint, shaped like its entries: how far the optimum falls per unit of a higher limit.
       infeasible: whether it is proved that no policy meets the constraints. The policy then breaks them.
     """
@@ -50,6 +51,7 @@ def solution_of(
 ) -> Solution:
     """A `nonconvex` problem gets no claim. `residuals` and `multipliers` have a flat array for each of the `limits`."""
     shapes = (jax.eval_shape(limit, mu).shape for limit in limits)
+    residuals = [jnp.abs(own) if is_equality(limit) else own for own, limit in zip(residuals, limits, strict=True)]
     return Solution(
         policy=policy,
         occupancy=mu,

@@ -24,6 +24,7 @@ from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms
 from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
+from metacurl_jax.offline.affine import check_affine
 from metacurl_jax.offline.convexity import has_negative_factor, is_nonconvex, may_subtract
 from metacurl_jax.offline.gap import duality_gap
 from metacurl_jax.offline.implicit import Optimum, Search, as_optimum
@@ -140,6 +141,8 @@ def explain_failure(mdp: MDP, objective: Objective, limits: Sequence[Objective],
     """Say why an eager call did not converge, where the cause lies in the problem."""
     terms = [term for term, _ in weighted_terms(objective, mdp.horizon)]
     culprit = "objective or constraints" if limits else "objective"
+    if not jnp.isfinite(solution.gap):
+        check_affine(mdp, limits, solution.occupancy)
     if jnp.isnan(solution.gap):
         if any(corner_kind(term) and term.factor < 0 for term in terms):
             raise ValueError("objective: absolute, hinge or peak has a negative factor, so it is not convex.")
