@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from metacurl_jax.constraints import Constraint, excess_functions
+from metacurl_jax.constraints import Constraint, excess_functions, is_equality
 from metacurl_jax.core import checks
 from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.inputs import checked_setting
@@ -22,10 +22,13 @@ from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.families import add_all
 from metacurl_jax.objectives.functions import wrap_user_code
 from metacurl_jax.objectives.outcomes import average_over_noise
+from metacurl_jax.offline.affine import check_affine
 from metacurl_jax.offline.lagrangian import smoothed
 from metacurl_jax.offline.limit_scales import LimitScales, as_penalty, residuals
-from metacurl_jax.offline.penalties import Entries, split_like
+from metacurl_jax.offline.on_equalities import both_on_equalities
+from metacurl_jax.offline.penalties import Entries, oriented, split_like
 from metacurl_jax.offline.problem import Problem
+from metacurl_jax.offline.projection import Projection
 from metacurl_jax.offline.safe_policy import Limits, SafePolicy, SafePolicySearch, mix_within_limits, renew
 from metacurl_jax.offline.scale import cost_scale, mean_costs
 from metacurl_jax.pool import Table, kernel_of, single
@@ -63,7 +66,8 @@ class Constrained(Wrapper):
 
     The experts learn, and are weighed, on the augmented Lagrangian, whose multipliers follow λ' = max(λ + ρ · g(μ), 0).
     That brings their mixture close to the limits. Mixing in a safe policy takes it the rest of the way, in every
-    episode. Both aim below each limit, by a margin for the error of the estimate.
+    episode. Both aim below each limit, by a margin for the error of the estimate. An equality has no margin, and its
+    multipliers have either sign. The mixture and the safe policy are both projected onto it.
 
     Attributes:
       inner: the ensemble.
@@ -84,6 +88,7 @@ class Constrained(Wrapper):
       margin_laws: the plausible laws of the noise on which a margin is measured; a power of 2.
       margin_prior: for those, each outcome counts as seen this much more often, since one not yet seen may still come.
         The default is Jeffreys' prior.
+      projection: how a policy is moved onto equalities.
     """
 
     inner: Ensemble
@@ -99,6 +104,7 @@ class Constrained(Wrapper):
     search: SafePolicySearch = eqx.field(default_factory=SafePolicySearch)
     margin_laws: int = eqx.field(static=True, default=16)
     margin_prior: float = 0.5
+    projection: Projection = eqx.field(default_factory=Projection)
 
     name: ClassVar[str] = Ensemble.name
     keeps_time: ClassVar[bool] = True
@@ -109,6 +115,8 @@ class Constrained(Wrapper):
             raise ValueError("Constrained: expected a learners.Ensemble, and a list of one or more constraints.")
         if not isinstance(self.search, SafePolicySearch):
             raise ValueError(f"search: got {type(self.search).__name__}, expected learners.SafePolicySearch(...).")
+        if not isinstance(self.projection, Projection):
+            raise ValueError(f"projection: got {type(self.projection).__name__}, expected mc.Projection(...).")
         if checks.check_count("margin_laws", self.margin_laws, least=2).bit_count() > 1:
             raise ValueError(f"margin_laws: got {self.margin_laws}, expected a power of 2.")
         constraints = [Constraint(wrap_user_code(excess)) for excess in excess_functions(self.constraints)]
@@ -119,6 +127,7 @@ class Constrained(Wrapper):
         exact = inner.estimator.informed or (checks.is_concrete(margin) and not jax.device_get(margin))
         ready = with_fields(self, inner=inner, constraints=constraints, margin=None if exact else margin)
         ready.config(mdp)  # This refuses a constraint that does not fit the MDP.
+        check_affine(mdp, self.limits())
         return ready
 
     def settings(self) -> dict[str, Any]:
@@ -131,7 +140,8 @@ class Constrained(Wrapper):
         entries = jax.eval_shape(
             lambda mu: [average_over_noise(g, mdp, jnp.ones(mdp.num_outcomes))(mu) for g in self.limits()], mu
         )
-        return self.inner.config(mdp) | {"constraints": " ".join(str(list(own.shape)) for own in entries)}
+        shapes = ("=" * is_equality(g) + str(list(own.shape)) for g, own in zip(self.limits(), entries, strict=True))
+        return self.inner.config(mdp) | {"constraints": " ".join(shapes)}
 
     def limits(self) -> tuple[Objective, ...]:
         return excess_functions(self.constraints)
@@ -188,13 +198,14 @@ class Constrained(Wrapper):
         # The multipliers aim at a level that the safe policy reaches. At any lower one they would grow for ever.
         # The limits are never late, so they go by the latest proposal.
         sample = jnp.where(known, episode.counts.sum(1).mean() * count.astype(scale.dtype), state.sample)
-        slack = -limits.at(limits.occupancy(state.safe.policy))
+        at_safe = limits.at(limits.occupancy(state.safe.policy))
+        slack = -limits.scales.excess(at_safe)
         wanted = self._margins(limits, state.inner.estimator, sample, state.proposed)
         reachable = jnp.minimum(self.usable_slack * slack, slack - limits.tolerance / 2)
-        offsets = jnp.minimum(wanted, reachable) * limits.scales.sizes
+        offsets = oriented(limits.scales.equalities, at_safe, jnp.minimum(wanted, reachable)) * limits.scales.sizes
         violation = limits.at(single.joint(limits.mdp, state.inner.mixed_laws, state.proposed)) * limits.scales.sizes
         old = jnp.concatenate(state.multipliers)
-        moved, rho = self._update_multipliers(old, violation + offsets, step_scale, limits.scales)
+        moved, rho = self._update_multipliers(old, violation + offsets, step_scale, limits)
         failed = overflow | ~finite(moved)
         moved = jnp.where(known & ~failed, moved, old)
         multipliers, rhos, shifts = (split_like(own, state.multipliers) for own in (moved, rho, offsets))
@@ -223,13 +234,15 @@ class Constrained(Wrapper):
         return policy, new._replace(laws=laws, safe=safe), info
 
     def _update_multipliers(
-        self, multipliers: Entries, violation: Entries, step_scale: Scalar, scales: LimitScales
+        self, multipliers: Entries, violation: Entries, step_scale: Scalar, limits: Limits
     ) -> tuple[Entries, Entries]:
         """The next multipliers, and ρ. `step_scale` is how much one step's action matters."""
+        scales, magnitudes = limits.scales, limits.scales.excess(multipliers)
         usual = self.penalty * step_scale / scales.units
-        rho = jnp.maximum(usual / scales.units, self.growth * multipliers / scales.sizes)
-        rise = jnp.minimum(rho * violation, jnp.maximum(self.max_rise * usual, multipliers))
-        return jax.nn.relu(multipliers + rise), rho
+        rho = jnp.maximum(usual / scales.units, self.growth * magnitudes / scales.sizes)
+        rise = jnp.minimum(rho * scales.excess(violation), jnp.maximum(self.max_rise * usual, magnitudes))
+        moved = multipliers + oriented(scales.equalities, violation, rise)
+        return limits.where_equal(moved, jax.nn.relu(moved)), rho
 
     def _limits(self, mdp: MDP, estimator_state: Any, scales: LimitScales | None = None) -> Limits:
         law, kernel = self.estimator.estimate(mdp, estimator_state), self.estimator.kernel(mdp, estimator_state)
@@ -238,7 +251,7 @@ class Constrained(Wrapper):
 
     def _margins(self, limits: Limits, estimator_state: Any, sample: Scalar, policy: Table) -> Entries:
         """In the limits' own sizes. `sample` is about how often each step was observed."""
-        if self.margin is None:
+        if self.margin is None or limits.scales.equalities.all():
             return jnp.zeros_like(limits.scales.sizes)
         mdp, law = limits.mdp, self.estimator.estimate(limits.mdp, estimator_state).astype(policy.dtype)
 
@@ -248,7 +261,7 @@ class Constrained(Wrapper):
 
         law = jnp.broadcast_to(law, (mdp.horizon, *law.shape)) if law.ndim % 2 else law
         uncertainty = self.estimator.uncertainty(mdp, estimator_state, sample)
-        return margins(under, law, uncertainty, self.margin, self.margin_laws, self.margin_prior)
+        return limits.where_equal(0, margins(under, law, uncertainty, self.margin, self.margin_laws, self.margin_prior))
 
     def _make_safe(
         self, limits: Limits, state: ConstrainedState, cost: Table, last: Entries, due: Flag
@@ -260,6 +273,8 @@ class Constrained(Wrapper):
         inner, proposed = state.inner, state.proposed
         safe = renew(self.search, limits, state.safe, proposed, cost, last, due)
         mu = single.joint(limits.mdp, inner.mixed_laws, proposed)
+        if limits.scales.equalities.any():
+            safe, proposed, mu = both_on_equalities(self.projection, limits, safe, proposed, mu)
 
         def wanted(policy: Table) -> Entries:
             return self.enforced_margin * self._margins(limits, inner.estimator, state.sample, policy)

@@ -63,11 +63,14 @@ def are_affine(mdp: MDP, functions: Sequence[Objective], mu: Table) -> Flag:
     return jnp.stack(list(map(is_affine, functions))).all()
 
 
-def check_affine(mdp: MDP, limits: Sequence[Objective], mu: Array) -> None:
-    """Refuse an equality that fails `are_affine` at `mu` `[N,X,A]`. Under a trace, nothing can be said."""
+def check_affine(mdp: MDP, limits: Sequence[Objective], mu: Array | None = None) -> None:
+    """Refuse an equality that fails `are_affine` at `mu` `[N,X,A]`, or at an even mass. A trace cannot be refused."""
     for at, limit in enumerate(limits):
-        functions = [trace_functions(own, mdp.shape, mu.dtype) for own in terms_to_test([limit], mdp.horizon)]
-        if functions and is_concrete(found := are_affine(mdp, functions, Table.of(mu))) and not found:
+        if not (functions := terms_to_test([limit], mdp.horizon)):
+            continue
+        point = Table.of(mdp.uniform_policy() / mdp.num_states if mu is None else mu)
+        found = are_affine(mdp, [trace_functions(own, mdp.shape, point.dtype) for own in functions], point)
+        if is_concrete(found) and not found:
             raise ValueError(
                 f"constraints: entry {at} is an equality whose function is not affine in mu, or not finite. Expected "
                 "a linear function plus a constant. To keep a convex function at or below 0, use constraints.custom."

@@ -1,6 +1,7 @@
 """Bring any policy within limits, by mixing it with a *safe policy*: one with slack under each (a Slater point).
 
-The limits are convex, so at a mixture of two occupancies each entry is at most the same mixture of its two values.
+The limits are convex, so at a mixture of two occupancies each entry is at most the same mixture of its two values. An
+equality leaves no slack, but a mixture meets it if both its parts do.
 Residuals, slacks and margins here are relative to each entry's size, as `LimitScales` gives it.
 """
 
@@ -39,10 +40,11 @@ class SafePolicySearch(Module):
 
         (1 − s/enough)·δ / (δ + s)   for a slack s = −r between 0 and enough, and 0 for more slack
         1 + min(r/δ, max_slope)      for a violation r > 0
+        r/δ, between −1 and 1        for an equality
 
     So it is a log barrier that flattens where there is enough slack, and a Huber loss on violations. δ shrinks until
-    every entry has slack. If that is impossible, the result has about the least sum of violations. The loop has a
-    bounded length, so that reverse mode can differentiate it.
+    every inequality has slack. If that is impossible, the result has about the least sum of violations, and equalities
+    give way first. The loop has a bounded length, so that reverse mode can differentiate it.
 
     Attributes:
       slack, slack_per_margin: enough slack is the first, plus the second times the margin. More would move the safe
@@ -99,6 +101,14 @@ class Limits(NamedTuple):
         """The relative residuals."""
         return self.scales.relative(residuals(self.mdp, self.excesses, mu))
 
+    def excess(self, mu: Table) -> Entries:
+        """Those, with an equality's in absolute value."""
+        return self.scales.excess(self.at(mu))
+
+    def where_equal(self, if_equality: Array | float, otherwise: Array) -> Array:
+        equalities = self.scales.equalities
+        return jnp.where(equalities, if_equality, otherwise) if equalities.any() else otherwise
+
     def occupancy(self, policy: Table) -> Table:
         return single.occupancy(self.mdp, self.kernel, policy)
 
@@ -133,9 +143,10 @@ def renew(
         return SafePolicy(policy, lax.stop_gradient(limits.at(limits.occupancy(policy))))
 
     now, then = limits.at(limits.occupancy(old.policy)), old.residuals
-    changed = jnp.abs(now - then) > jnp.maximum(-then / 2, limits.tolerance)  # By half of its slack.
+    # By half of its slack. Projections keep up with an equality's small changes.
+    changed = jnp.abs(now - then) > limits.where_equal(settings.initial_width, jnp.maximum(-then / 2, limits.tolerance))
     # The last search found slack here, so it can probably find the rest that the margin needs.
-    too_tight = (-now > settings.slack / 2) & (-now < margins)
+    too_tight = limits.where_equal(False, (-now > settings.slack / 2) & (-now < margins))
     return only_if(due | (changed | too_tight).any(), search, old)
 
 
@@ -154,7 +165,7 @@ def mix_within_limits(
     would take more than the share `usable_slack` of its slack, so they never make a limit infeasible.
     """
     safe_mu = limits.occupancy(safe)
-    at_safe, wanted = limits.at(safe_mu), margins(safe)
+    at_safe, wanted = limits.excess(safe_mu), margins(safe)
     affordable = usable_slack * jnp.maximum(-at_safe, 0) + limits.tolerance / 2
     reduction = affordable / jnp.maximum(wanted, affordable)
     at_safe += reduction * wanted
@@ -162,7 +173,7 @@ def mix_within_limits(
     level = jnp.maximum(at_safe + limits.tolerance / 2, 0)
 
     def mix(old: _Mixture) -> _Mixture:
-        own = limits.at(old.mu) + reduction * margins(old.policy)
+        own = limits.excess(old.mu) + reduction * margins(old.policy)
         share = jnp.where(own > level, (own - level) / jnp.where(own > level, own - at_safe, 1), 0).max()
         mu = (1 - share) * old.mu + share * safe_mu
         policy = policy_with_occupancy(mu, (1 - share) * old.policy + share * safe)
@@ -198,7 +209,8 @@ def _minimise_barrier(settings: SafePolicySearch, limits: Limits, start: Table, 
 
     def slopes(residuals: Array, width: Scalar, enough: Array = enough) -> Array:
         slack = jnp.clip(-residuals, 0, enough)
-        return width / (width + slack) * (1 - slack / enough) + jnp.clip(residuals / width, 0, settings.max_slope)
+        slope = width / (width + slack) * (1 - slack / enough) + jnp.clip(residuals / width, 0, settings.max_slope)
+        return limits.where_equal(jnp.clip(residuals / width, -1, 1), slope)
 
     def residuals_and_gradient(iterate: _Iterate) -> tuple[Entries, Table]:
         now, transpose = jax.vjp(limits.at, iterate.mu)
@@ -231,10 +243,12 @@ def _minimise_barrier(settings: SafePolicySearch, limits: Limits, start: Table, 
         new, width = lax.scan(step, old, length=settings.steps)[0], old.width
         now, gradient = lax.stop_gradient(residuals_and_gradient(new))
         gap = (new.mu * single.best_response(mdp, kernel, gradient)[1]).sum()
-        slack = jnp.maximum((slopes(now, width) * jnp.maximum(-now, 0)).sum(), width)
+        over = limits.scales.excess(now)
+        slack = jnp.maximum((slopes(now, width) * jnp.maximum(-over, 0)).sum(), width)
         solved = (gap <= settings.rtol * slack) | (old.rounds - old.narrowed_at >= settings.patience)
         solved &= old.rounds >= settings.guided_rounds
-        feasible = (now <= -width).all() | ((width <= _TOLERANCE) & (now <= limits.tolerance / 2).all())
+        feasible = (over <= limits.where_equal(width / 2, -width)).all()
+        feasible |= (width <= _TOLERANCE) & (over <= limits.tolerance / 2).all()
         narrowest = width <= _TOLERANCE / settings.max_slope
         infeasible = narrowest & (gap <= settings.max_slope * limits.tolerance.max())
         width, at = select(solved & ~narrowest, (width / settings.narrowing, old.rounds), (width, old.narrowed_at))
