@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from bench.tables import line
-from tests import differential, hard_limits
+from tests import differential, hard_equalities, hard_limits
 from tests.differential import Claim
 
 BANDS = {"1 to 1e2": 1e2, "1e2 to 1e4": 1e4, "1e4 to 1e6": 1e6, "1e6 to 1e8": np.inf}
@@ -35,8 +35,17 @@ def of_limits(seed: int, draws: int) -> Claims:
         yield row, names, hard_limits.claim(families, form, later, case, (seed, draw))
 
 
+def of_equalities(seed: int, draws: int) -> Claims:
+    families, built_in, capped, later = hard_equalities.structure(seed)
+    names = " + ".join([part.__name__ for part in families] + ["a linear objective"] * built_in + ["a cap"] * capped)
+    for draw in range(draws):
+        case = hard_equalities.CASES[draw % len(hard_equalities.CASES)]
+        found = hard_equalities.claim(families, built_in, capped, later, case, (seed, draw))
+        yield case.__name__.replace("_", " "), f"{'solve_from' if later else 'solve'}, {names}", found
+
+
 def main() -> None:
-    parts = {"scales": of_scales, "limits": of_limits}
+    parts = {"scales": of_scales, "limits": of_limits, "equalities": of_equalities}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--structures", type=int, default=50, help="sums of families, each of which compiles once")

@@ -208,14 +208,14 @@ class Claim(NamedTuple):
 
 
 @jax.jit
-def _solve(table, initial, allowed, noise, objective, limits):
-    return mc.solve(mc.MDP(table, initial, N, allowed), noise, objective, constraints=limits)
+def _solve(table, initial, allowed, noise, objective, limits, max_iter):
+    return mc.solve(mc.MDP(table, initial, N, allowed), noise, objective, max_iter=max_iter, constraints=limits)
 
 
 @jax.jit
-def _solve_from(table, initial, allowed, noise, objective, limits, step, past, start):
+def _solve_from(table, initial, allowed, noise, objective, limits, max_iter, step, past, start):
     mdp, fleet = mc.MDP(table, initial, N, allowed), past[step].sum(-1)
-    return mc.solve_from(mdp, noise, objective, step, fleet, past, start=start, constraints=limits)
+    return mc.solve_from(mdp, noise, objective, step, fleet, past, start=start, constraints=limits, max_iter=max_iter)
 
 
 def minimum(w, expression, rows):
@@ -236,12 +236,15 @@ def claim(families, limits, seed, decades=8):
     return judged(w, families, scales, [family(w) for family in families], [limit(w) for limit in limits])
 
 
-def judged(w, families, scales, terms, pairs, unavoidable=0.0):
-    """`terms` and `pairs` are the families and the limits, each as ours and as CVXPY's; a limit's is of size 1."""
+def judged(w, families, scales, terms, pairs, unavoidable=0.0, equalities=(), max_iter=10_000):
+    """`terms`, `pairs` and `equalities` are the families and the limits, each as ours and as CVXPY's.
+
+    A limit's is of size 1. With equalities, they alone have an `unavoidable` miss, and the gap must hold on both sides.
+    """
     objective, expression = (
         sum(s * part for s, part in zip(scales, parts, strict=True)) for parts in zip(*terms, strict=True)
     )
-    problem = w.table, w.initial, w.allowed, w.noise, objective, [pair[0] for pair in pairs]
+    problem = w.table, w.initial, w.allowed, w.noise, objective, [pair[0] for pair in (*pairs, *equalities)], max_iter
     if w.step is None:
         solution = _solve(*problem)
     else:
@@ -253,7 +256,10 @@ def judged(w, families, scales, terms, pairs, unavoidable=0.0):
     )
     if unavoidable and w.step is None:
         return Claim(*said, False, 0.0, True, float(solution.violation), *counts)
-    excesses = [pair[1] - unavoidable for pair in pairs]
+    excesses = [pair[1] - unavoidable * (not equalities) for pair in pairs]
+    rows = [excess <= 0 for excess in excesses]
+    rows += [cp.abs(miss) <= unavoidable if unavoidable else miss == 0 for _, miss in equalities]
+    excesses += [cp.abs(miss) - unavoidable for _, miss in equalities]
 
     def exactly(policy):
         w.mu.value = w.occupancy(policy).reshape(-1, A)
@@ -262,7 +268,7 @@ def judged(w, families, scales, terms, pairs, unavoidable=0.0):
     true_value, violation = exactly(solution.policy)
     # Clarabel's own value is only good to 1e-9 of the largest term. That of its policy is an upper bound, exactly.
     units = {scales.max(), np.sqrt(scales.max() * scales.min()), scales.min()}
-    policies = (minimum(w, expression / unit, [excess <= 0 for excess in excesses]) for unit in units)
+    policies = (minimum(w, expression / unit, rows) for unit in units)
     found = [exactly(policy) for policy in policies if policy is not None]
     if not (feasible := [value for value, over in found if over < 1e-7]):
         return None
@@ -273,4 +279,5 @@ def judged(w, families, scales, terms, pairs, unavoidable=0.0):
     error = (float(solution.value) - best) / max(abs(best), scales.min())
     if unavoidable:  # Within the violation's tolerance, a plan that gives way may gain on the reference.
         error = max(error, 0)
-    return Claim(*said, True, error, true_value - best <= float(solution.gap) + rounding, violation, *counts)
+    off = abs(true_value - best) if equalities and not unavoidable else true_value - best
+    return Claim(*said, True, error, off <= float(solution.gap) + rounding, violation, *counts)

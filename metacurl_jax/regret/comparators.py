@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from metacurl_jax.constraints import Constraint
+from metacurl_jax.constraints import Constraint, excess_functions, is_equality
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise_stack, checked_policy
 from metacurl_jax.core.mdp import MDP
@@ -53,10 +53,10 @@ def optimal_losses(
         solution = solve(mdp, law, objective, tol, max_iter, start=start, constraints=constraints)
         if checks.is_concrete(solution):  # In NumPy, since JAX would compile each small operation.
             solution = jax.device_get(solution)
-            if not (solution.infeasible or _is_accurate(mdp, law, objective, solution, relative_gap)):
+            if not (solution.infeasible or _is_accurate(mdp, law, objective, solution, relative_gap, constraints)):
                 _refuse("an episode's optimum", solution)
             return np.where(solution.infeasible, np.inf, solution.value), solution
-        accurate = solution.infeasible | _is_accurate(mdp, law, objective, solution, relative_gap)
+        accurate = solution.infeasible | _is_accurate(mdp, law, objective, solution, relative_gap, constraints)
         value = solution.value + nan_unless(accurate, solution.value.dtype)
         return jnp.where(solution.infeasible, jnp.inf, value), solution
 
@@ -154,11 +154,15 @@ def _checked(mdp: MDP, noise: Any, objectives: Any) -> tuple[Any, Objective]:
     return laws, objectives
 
 
-def _is_accurate(mdp: MDP, law: Any, objective: Objective, solution: Solution, relative_gap: float) -> Array:
+def _is_accurate(
+    mdp: MDP, law: Any, objective: Objective, solution: Solution, relative_gap: float, constraints: Any = None
+) -> Array:
     if checks.is_concrete(solution.converged) and solution.converged:
         return solution.converged
     gain = average_over_noise(objective, mdp, law)(occupancy(mdp, law, mdp.uniform_policy())) - solution.value
-    near = jnp.isfinite(gain) & (solution.gap <= relative_gap * jnp.abs(gain)) & (solution.violation <= 0)
+    near = jnp.isfinite(gain) & (solution.gap <= relative_gap * jnp.abs(gain))
+    if not any(map(is_equality, excess_functions(constraints))):  # Its miss is never 0, and the gap counts it.
+        near &= solution.violation <= 0
     return solution.converged | near
 
 
