@@ -156,7 +156,9 @@ def claim(families, built_in, capped, later, case, seed, max_iter=10_000):
     if built_in:
         ours = constraints.equal(objectives.linear(given[0][0]) - given[1][0])
     else:
-        ours = constraints.equal(_misses, *(np.concatenate([own, np.zeros((ENTRIES, *own.shape[1:]))])[:ENTRIES] for own in given))
+        ours = constraints.equal(
+            _misses, *(np.concatenate([own, np.zeros((ENTRIES, *own.shape[1:]))])[:ENTRIES] for own in given)
+        )
     scales = 10 ** rng.uniform(-1, 1, len(families)) * 10 ** rng.uniform(-2, 2)
     terms, equalities = [family(w) for family in families], [(ours, (_entries(w, rows) - targets) / unit)]
     return differential.judged(w, families, scales, terms, cap(w), unavoidable, equalities, max_iter)

@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 
 from metacurl_jax.core.trees import select
+from metacurl_jax.objectives import Objective
+from metacurl_jax.objectives.algebra import Term, call, is_function, map_terms, of_function
+from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.offline.limit_scales import as_penalty
 from metacurl_jax.offline.projection import Projection, Targets, project
 from metacurl_jax.offline.safe_policy import Limits, SafePolicy
@@ -21,7 +24,15 @@ def both_on_equalities(
     close as that one is. Its inequalities are left to the mixing.
     """
     sizes, rounding, equalities = limits.scales.sizes, _LARGEST_ERROR * limits.scales.rounding, limits.scales.equalities
-    penalties = [as_penalty(own, limits.mdp) for own in limits.excesses]
+
+    def traced(term: Term) -> Objective | None:
+        """The projection's rule for derivatives must get all that a user's function closes over as arguments."""
+        if not is_function(term):
+            return None
+        function = of_function(lambda mu: call(term.arguments[0], term.arguments[1], mu), formula=term.formula)
+        return trace_functions(function, limits.mdp.shape, mu.dtype)
+
+    penalties = [as_penalty(map_terms(own, traced), limits.mdp) for own in limits.excesses]
     targets = Targets(limits.mdp, limits.kernel, penalties, jnp.zeros_like(sizes), sizes, sizes, rounding)
 
     safe_mu = limits.occupancy(safe.policy)

@@ -58,7 +58,7 @@ def test_the_projection_differentiates_by_its_policy_its_targets_and_the_noise(x
 
     def projected(shift):
         kernel = kernel_of(mdp, (1 - shift[0]) * noise_for(mdp) + shift[0] / 3)
-        limit = constraints.equal(lambda mu: jnp.sum(mu[1:] * load[None] * (1 + shift[1]), (1, 2)) - levels)
+        limit = constraints.equal(lambda load, mu: jnp.sum(mu[1:] * load, (1, 2)) - levels, load + shift[1])
         policy, ones = Table.of((1 - shift[2]) * policy_for(mdp) + shift[2] * policy_for(mdp, 3)), jnp.ones(3)
         penalties = [as_penalty(own, mdp) for own in constraints.excess_functions(limit)]
         targets = Targets(mdp, kernel, penalties, 0 * ones, ones, ones, 1e-13 * ones)

@@ -55,7 +55,7 @@ def test_impossible_equalities_are_named_and_the_violation_is_the_miss(levels, b
         solution = solved(levels=levels, budget=float(budget))
     over = np.sum(solution.occupancy * SPEND) - budget
     assert solution.infeasible and not solution.converged
-    assert solution.violation == pytest.approx(max(np.abs(misses(LOAD, levels, solution.occupancy)).max(), over), 1e-5)
+    np.testing.assert_allclose(solution.violation, max(abs(misses(LOAD, levels, solution.occupancy)).max(), over), 1e-5)
 
 
 def test_an_equality_that_always_holds_changes_nothing():
@@ -71,9 +71,14 @@ def test_a_target_for_the_last_state_is_met_up_to_the_edge_of_what_is_possible()
     table[-1] = np.asarray(MDP.next_state) @ NOISE[-1]
     least, most = (sign * float(mc.solve(MDP, NOISE, objectives.linear(sign * table)).value) for sign in (1, -1))
     for target in np.linspace(least, most, 4).tolist():
-        solution, (mu, flow) = mc.solve(MDP, NOISE, OBJECTIVE, constraints=[constraints.equal(end - target)]), convex.flow(MDP, NOISE)
+        solution, (mu, flow) = (
+            mc.solve(MDP, NOISE, OBJECTIVE, constraints=[constraints.equal(end - target)]),
+            convex.flow(MDP, NOISE),
+        )
         value = convex.inner(np.tile(COST, (4, 1)), mu) + cp.sum_squares(cp.sum(mu, 1))
-        best = cp.Problem(cp.Minimize(value), [*flow, cp.abs(convex.inner(table, mu) - target) <= 1e-6]).solve("CLARABEL")
+        best = cp.Problem(cp.Minimize(value), [*flow, cp.abs(convex.inner(table, mu) - target) <= 1e-6]).solve(
+            "CLARABEL"
+        )
         assert solution.converged and solution.value == pytest.approx(best, abs=1e-3)
         assert np.sum(table * solution.occupancy) == pytest.approx(target, abs=2e-5)
 
