@@ -2,7 +2,9 @@
 
 from metacurl_jax import constraints, estimators, experts, forecasting, learners, objectives, regret, scenarios
 from metacurl_jax.core.compiling import compiler_options
+from metacurl_jax.core.grids import GridMDP, discretise
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet, mixed_fleet
 from metacurl_jax.fleets.sampling import Fleet, play_fleet
 from metacurl_jax.fleets.simulation import simulate
 from metacurl_jax.fleets.steering import assign_actions
@@ -41,11 +43,13 @@ __all__ = [
     "AcceleratedMirrorDescent",
     "Beliefs",
     "Fleet",
+    "GridMDP",
     "GymPlayer",
     "ImplicitDerivative",
     "Info",
     "Knowledge",
     "Learner",
+    "MixedFleet",
     "PrimalDual",
     "Result",
     "Scenario",
@@ -60,6 +64,7 @@ __all__ = [
     "checked",
     "compiler_options",
     "constraints",
+    "discretise",
     "estimators",
     "experts",
     "exploitability",
@@ -77,6 +82,7 @@ __all__ = [
     "master",
     "metacurl",
     "mirror_step",
+    "mixed_fleet",
     "objectives",
     "occupancy",
     "online_mirror_descent",

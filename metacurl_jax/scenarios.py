@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_noise
+from metacurl_jax.core.inputs import checked_noise_stack
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet, as_arrays, as_users_give
 from metacurl_jax.objectives import stack
 from metacurl_jax.runs.ambiguity import by_episode, check_noise, check_objectives
 from metacurl_jax.runs.stacks import checked_objectives, plain
@@ -27,7 +28,8 @@ __all__ = ["Scenario", "abrupt", "adversarial", "constant", "drifting", "periodi
 class Scenario:
     """An MDP with the true `noise` and the `objectives` of T episodes.
 
-    The noise is `[T,E]` or `[T,N,E]`; or for `simulate`, any kernels `[T,X,A,E]` or `[T,N,X,A,E]`.
+    The noise is `[T,E]` or `[T,N,E]`; or for `simulate`, any kernels `[T,X,A,E]` or `[T,N,X,A,E]`. A mixed fleet
+    has a tuple of those. They are kept side by side in one array, which serves wherever the tuple does.
     """
 
     mdp: MDP
@@ -35,10 +37,10 @@ class Scenario:
     objectives: Any
 
     def __post_init__(self) -> None:
-        noise = checks.as_array("noise", self.noise)
-        if noise.ndim not in (2, 3, 4, 5):
+        noise = as_arrays(self.mdp, "noise", self.noise)
+        if not isinstance(noise, tuple) and noise.ndim not in (2, 3, 4, 5):
             raise ValueError(f"noise: got shape {list(noise.shape)}, expected [T,E] or [T,N,E], or [T,...,X,A,E].")
-        noise = checked_noise(self.mdp, noise, len(noise))
+        noise = checked_noise_stack(self.mdp, noise)
         objectives = checked_objectives("objectives", self.objectives, len(noise))
         check_objectives("objectives", objectives, self.mdp)
         check_noise(self.noise, self.mdp)
@@ -56,16 +58,26 @@ class Scenario:
         moved = [(leaf[1:] != leaf[:-1]).any(tuple(range(1, leaf.ndim))) for leaf in leaves]
         return np.flatnonzero(np.any(moved, axis=0)) + 1
 
-    def observe(self, key: Array, agents: int = 1) -> Array:
-        """Sample what a learner sees: one agent's indices `[T,N]`, or the counts `[T,N,E]` of several."""
+    def observe(self, key: Array, agents: int = 1) -> Any:
+        """Sample what a learner sees: one agent's indices `[T,N]`, or the counts `[T,N,E]` of several.
+
+        For a mixed fleet it is a tuple, from that many agents of each kind.
+        """
         if self.noise.ndim > 3:
             raise ValueError("noise: it depends on the state, so what is seen depends on the policy. Use simulate.")
-        shape = (self.episodes, self.mdp.horizon, self.mdp.num_outcomes)
+        shape, agents = (self.episodes, self.mdp.horizon, self.mdp.num_outcomes), checks.check_count("agents", agents)
         laws = jnp.broadcast_to(jnp.asarray(self.noise).reshape(self.episodes, -1, shape[2]), shape)
-        if checks.check_count("agents", agents) == 1:
-            return jax.random.categorical(key, jnp.log(laws))
-        with jax.debug_nans(False):  # JAX's binomial sampler makes NaN in the branch that it does not take.
-            return jax.random.multinomial(key, agents, laws)
+        if not isinstance(self.mdp, MixedFleet):
+            return _observe(key, laws, agents)
+        by_kind = enumerate(as_users_give(self.mdp, laws, axes=3))
+        return tuple(_observe(jax.random.fold_in(key, kind), own, agents) for kind, own in by_kind)
+
+
+def _observe(key: Array, laws: Array, agents: int) -> Array:
+    if agents == 1:
+        return jax.random.categorical(key, jnp.log(laws))
+    with jax.debug_nans(False):  # JAX's binomial sampler makes NaN in the branch that it does not take.
+        return jax.random.multinomial(key, agents, laws)
 
 
 def constant(value: Any, episodes: int) -> Any:

@@ -42,7 +42,7 @@ def signature(function):
 
 def public_members(kind):
     """Of a learner's part, only the settings are public, and the methods that a user writes or calls."""
-    if not issubclass(kind, eqx.Module) or kind.__name__ in ("MDP", "FixedShare"):
+    if not issubclass(kind, eqx.Module) or kind.__name__ in ("MDP", "MixedFleet", "FixedShare"):
         return vars(kind)
     return {name: member for name, member in vars(kind).items() if name in {"bind", *kind.__abstractmethods__}}
 

@@ -10,7 +10,10 @@ from jax import Array
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema
+from metacurl_jax.core.grids import by_outcome
+from metacurl_jax.core.kinds import joined, numpy_for, on_host
 from metacurl_jax.core.mdp import MDP, is_masked
+from metacurl_jax.core.mixed import MixedFleet, as_arrays, check_one_each, each_kind, is_by_kind
 from metacurl_jax.core.shapes import Counts, Flag, Observed, Scalar
 
 # A learner's memory and time grow with each.
@@ -26,12 +29,14 @@ def _stacked(forms: dict[str, tuple[int, ...]], episodes: int | None) -> dict[st
 def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
     """A law `[E]`, `[N,E]`, `[X,A,E]` or `[N,X,A,E]`, or a stack of them. Rows of forbidden actions may be all zero.
 
-    A single `[X,A,E]` is given its axis of steps. A stack is not: it would grow N times.
+    A single `[X,A,E]` is given its axis of steps. A stack is not: it would grow N times. A mixed fleet's laws become
+    one array: side by side, or if any is by row, `[..., X, A, max E]`. That form is accepted too.
     """
-    noise = checks.as_array("noise", noise)
-    outcomes = mdp.num_outcomes
-    forms = {"[E]": (outcomes,), "[N,E]": (mdp.horizon, outcomes), "[N,X,A,E]": (*mdp.shape, outcomes)}
-    checks.check_shape("noise", noise, _stacked(forms | {"[X,A,E]": forms["[N,X,A,E]"][1:]}, episodes))
+    if isinstance(mdp, MixedFleet):
+        return _checked_fleet_noise(mdp, noise, episodes)
+    noise, outcomes = checks.as_array("noise", noise), mdp.num_outcomes
+    forms = _noise_forms(mdp.shape, outcomes, outcomes)
+    checks.check_shape("noise", noise, _stacked(forms, episodes))
     axes = noise.ndim - (episodes is not None)
     if axes < 3 or not is_masked(mdp):
         noise = checks.as_probabilities("noise", noise)
@@ -48,17 +53,70 @@ def checked_noise(mdp: MDP, noise: Any, episodes: int | None = None) -> Any:
     return noise
 
 
+def _noise_forms(shape: tuple[int, int, int], outcomes: int, in_a_row: int) -> dict[str, tuple[int, ...]]:
+    by_row = {"[N,X,A,E]": (*shape, in_a_row), "[X,A,E]": (*shape[1:], in_a_row)}
+    return {"[E]": (outcomes,), "[N,E]": (shape[0], outcomes)} | by_row
+
+
+def _checked_fleet_noise(fleet: MixedFleet, noise: Any, episodes: int | None) -> Any:
+    noise, layout, leading = as_arrays(fleet, "noise", noise), fleet.layout, int(episodes is not None)
+    if isinstance(noise, tuple):
+        shapes = [(fleet.horizon, *own) for own in zip(layout.states, layout.actions, strict=True)]
+        for kind, (law, shape, size) in enumerate(zip(noise, shapes, layout.outcomes, strict=True)):
+            checks.check_shape(f"noise of kind {kind}", law, _stacked(_noise_forms(shape, size, size), episodes))
+        axes = {law.ndim - leading for law in noise}
+        by_step, by_row = bool(axes & {2, 4}), max(axes) > 2
+
+        def widened(law: Any, shape: tuple[int, ...]) -> Any:
+            numpy, own = numpy_for(law), law.ndim - leading
+            law = numpy.expand_dims(law, leading) if by_step and own % 2 else law
+            if by_row and own < 3:
+                return numpy.broadcast_to(law[..., None, None, :], (*law.shape[:-1], *shape[1:], law.shape[-1]))
+            return law
+
+        noise = joined(
+            [widened(on_host(law), shape) for law, shape in zip(noise, shapes, strict=True)], -1 - 2 * by_row
+        )
+    if (
+        noise.shape
+        not in _stacked(_noise_forms(fleet.shape, fleet.num_outcomes, max(layout.outcomes)), episodes).values()
+    ):
+        check_one_each(fleet, "noise", noise)
+    by_row = noise.ndim - leading > 2
+    if not checks.is_concrete(noise, fleet.groups):
+        stacks = each_kind(
+            fleet, lambda kind, law: checked_noise(kind, law, episodes), layout.law_stacks(noise, by_row)
+        )
+        return layout.law_of(stacks, by_row)
+    laws = []
+    for kind, (mdp, law) in enumerate(zip(fleet.kinds, layout.laws(np.asarray(noise), by_row), strict=True)):
+        try:
+            laws.append(checked_noise(mdp, law, episodes))
+        except ValueError as error:
+            raise ValueError(str(error).replace("noise:", f"noise of kind {kind}:", 1)) from None
+    return joined(laws, -1 - 2 * by_row)
+
+
+def episodes_in(stack: Any) -> int:
+    """The length of an array, or of the first in a tuple; 1 for a scalar, whose shape will be refused."""
+    return (*jax.tree.leaves(stack)[0].shape, 1)[0]
+
+
 def checked_noise_stack(mdp: MDP, noise: Any) -> Any:
     """Laws `[T,...]`, for any T."""
-    noise = checks.as_array("noise", noise)
-    return checked_noise(mdp, noise, len(noise) if noise.ndim else 1)
+    noise = as_arrays(mdp, "noise", noise)
+    return checked_noise(mdp, noise, episodes_in(noise))
 
 
 def rows_agree(mdp: MDP, kernels: Any, tolerance: float = 1e-6) -> Any:
     """Whether kernels `[...,X,A,E]` give one law, at each step, to all rows that are allowed and feel the noise."""
     numpy = np if checks.is_concrete(mdp.next_state, mdp.allowed, kernels) else jnp
-    table, allowed, kernels = map(numpy.asarray, (mdp.next_state, mdp.allowed, kernels))
-    noisy = ((table != table[..., :1]).any(-1) & allowed)[..., None]
+    if isinstance(mdp, MixedFleet):
+        each = [rows_agree(*own, tolerance) for own in zip(mdp.kinds, mdp.layout.laws(kernels, True), strict=True)]
+        return numpy_for(*each).stack(each).all()
+    table, weights = by_outcome(mdp)
+    differs = (table != table[..., :1, :]) | (weights != weights[..., :1, :])
+    noisy, kernels = (differs.any((-2, -1)) & on_host(mdp.allowed))[..., None], numpy.asarray(kernels)
     noisy = noisy[(None,) * (kernels.ndim - noisy.ndim)]
     kernels = kernels[(None,) * (noisy.ndim - kernels.ndim)]
     least, most = numpy.where(noisy, kernels, 1).min((-3, -2)), numpy.where(noisy, kernels, 0).max((-3, -2))
@@ -88,17 +146,34 @@ def checked_policy(mdp: MDP, policy: Any, episodes: int | None = None) -> Any:
 
 
 def checked_observed(mdp: MDP, observed: Any, episodes: int | None = None) -> Any:
-    """Outcome indices `[N]` or counts `[N,E]`, or a stack of them."""
+    """Outcome indices `[N]` or counts `[N,E]`, or a stack of them. A mixed fleet's become counts side by side."""
     if hasattr(observed, "noise"):
         raise ValueError("observed: got a whole Trajectory, but this learner knows the dynamics. Pass its noise.")
-    observed = checks.as_array("observed", observed)
-    forms = {"indices [N]": (mdp.horizon,), "counts [N,E]": (mdp.horizon, mdp.num_outcomes)}
-    checks.check_shape("observed", observed, _stacked(forms, episodes))
-    if observed.ndim == (1 if episodes is None else 2):
-        checks.check_indices("observed", observed, -1, mdp.num_outcomes)
-    else:
-        checks.check_nonnegative("observed", observed)
-    return observed
+    observed, leading = as_arrays(mdp, "observed", observed), () if episodes is None else (episodes,)
+
+    def check(name: str, seen: Any, outcomes: int) -> Any:
+        forms = {"indices [N]": (mdp.horizon,), "counts [N,E]": (mdp.horizon, outcomes)}
+        checks.check_shape(name, seen, _stacked(forms, episodes))
+        if seen.ndim == len(leading) + 1:
+            checks.check_indices(name, seen, -1, outcomes)
+        else:
+            checks.check_nonnegative(name, seen)
+        return seen
+
+    def counted(kind: int, seen: Any, outcomes: int) -> Any:
+        if (seen := on_host(check(f"observed of kind {kind}", seen, outcomes))).ndim > len(leading) + 1:
+            return seen
+        index, every = seen[..., None].astype(int), np.arange(outcomes).reshape(*[1] * seen.ndim, -1)
+        return numpy_for(seen).where((index < -1) | (index >= outcomes), -1, (index == every).astype(int))
+
+    if not isinstance(mdp, MixedFleet):
+        return check("observed", observed, mdp.num_outcomes)
+    if is_by_kind(mdp, observed):
+        counts = map(counted, range(len(observed)), observed, mdp.layout.outcomes)
+        return joined([own.astype(mdp.initial.dtype) for own in counts], -1)
+    if observed.shape != (*leading, mdp.horizon, mdp.num_outcomes):
+        check_one_each(mdp, "observed", observed)
+    return check("observed", observed, mdp.num_outcomes)
 
 
 def checked_contexts(name: str, contexts: Any, count: int | None, axes: int = 0) -> Any:

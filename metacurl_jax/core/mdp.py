@@ -1,6 +1,5 @@
 """The known part of the model: x' = g_n(x, a, e), the start, and the allowed actions."""
 
-import hashlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -10,12 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Int, UInt32
+from jaxtyping import Bool, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.keys import scrambled
 from metacurl_jax.core.modules import Module, with_fields
-from metacurl_jax.core.routes import Routes, row_routes, shared_routes
+from metacurl_jax.core.routes import Routes, row_routes, shared_routes, without_padding
 from metacurl_jax.core.shapes import Policy, Start
 
 # A larger table whose steps are all alike gets the routes of one step. In a smaller one, any step may yet be edited.
@@ -76,12 +74,7 @@ class MDP(Module):
 
     def __check_init__(self) -> None:
         # The routes are set last, since Equinox 0.13 fails on a traced value in a field that is no argument.
-        table = np.asarray(self.next_state) if checks.is_concrete(self.next_state) else self.next_state
-        steps = table.reshape(-1, *table.shape[-3:])
-        is_large = isinstance(steps, np.ndarray) and steps.size > _MANY_ENTRIES
-        if is_large and all(np.array_equal(step, steps[0]) for step in steps[1:]):
-            steps = steps[:1]
-        vars(self)["_routes"] = _routes(steps, self.allowed)
+        vars(self)["_routes"] = self._find_routes()
 
     @classmethod
     def from_function(
@@ -128,6 +121,10 @@ class MDP(Module):
         for at, other in enumerate(others, 1):
             if other != first:
                 raise ValueError(f"mdps: entry {at} is {other}, expected {first}, as entry 0 is.")
+        if len({(jax.tree.structure(mdp), *map(np.shape, jax.tree.leaves(mdp))) for mdp in mdps}) == 1:
+            return jax.tree.map(lambda *leaves: checks.on_device(_stacked(leaves)), *mdps)
+        if not all(map(has_one_table, mdps)):
+            raise ValueError("mdps: those of discretise or mixed_fleet must all have tables and masks of one shape.")
         arrays = {name: _stacked([getattr(mdp, name) for mdp in mdps]) for name in ("next_state", "allowed", "initial")}
         tables = arrays["next_state"]
         return with_fields(
@@ -173,6 +170,31 @@ class MDP(Module):
     def _is_single(self) -> bool:
         return self._routes.successors.ndim == 3
 
+    def _has_laws_by_row(self) -> bool:
+        return isinstance(self, MDPWithLawsByRow)
+
+    def _kind_of_states(self) -> np.ndarray:
+        return np.zeros(self.num_states, np.int32)
+
+    def _identity(self, exact: bool) -> list[Any]:
+        return [self.next_state, self.allowed]
+
+    def _find_routes(self) -> Routes | None:
+        table = np.asarray(self.next_state) if checks.is_concrete(self.next_state) else self.next_state
+        steps = table.reshape(-1, *table.shape[-3:])
+        is_large = isinstance(steps, np.ndarray) and steps.size > _MANY_ENTRIES
+        if is_large and all(np.array_equal(step, steps[0]) for step in steps[1:]):
+            steps = steps[:1]
+        return _routes(steps, self.allowed)
+
+    def _rolled(self, step: Array) -> Self:
+        table, mask = (
+            jnp.roll(array, -step, 0) if array.ndim == axes else array
+            for array, axes in ((self.next_state, 4), (self.allowed, 3))
+        )
+        routes = jax.tree.map(lambda leaf: jnp.roll(leaf, -step, 0) if len(leaf) > 1 else leaf, self._routes)
+        return with_fields(self, next_state=table, allowed=mask, _routes=routes)
+
     def _checked_mask(self, allowed: Any) -> Any:
         mask = checks.as_array("allowed", allowed)
         checks.check_shape("allowed", mask, {"[X,A]": self.shape[1:], "[N,X,A]": self.shape})
@@ -194,7 +216,7 @@ class MDPWithLawsByRow(MDP):
     """Imported from a kernel that no one law of the noise explains. `dataclasses.replace` would reset a field."""
 
 
-def _guarded(name: str) -> property:
+def guarded(name: str) -> property:
     """For a field that the routes are derived from. `eqx.tree_at` would replace it and leave them as they are."""
 
     def get(mdp: MDP) -> Any:
@@ -210,10 +232,10 @@ def _guarded(name: str) -> property:
 
 
 for _name in ("next_state", "allowed"):
-    setattr(MDP, _name, _guarded(_name))
+    setattr(MDP, _name, guarded(_name))
 
 
-def _stacked(arrays: list[Array]) -> Any:
+def _stacked(arrays: Sequence[Array]) -> Any:
     numpy: Any = np if checks.is_concrete(arrays) else jnp
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     return numpy.stack([numpy.broadcast_to(array, shape) for array in arrays])
@@ -234,12 +256,24 @@ def _routes(tables: Any, masks: Any) -> Routes:
 
 def rolled(mdp: MDP, step: Array, fleet: Start) -> MDP:
     """The MDP with its steps shifted cyclically, so that it starts at `step`, from `fleet` `[X]`."""
-    table, mask = (
-        jnp.roll(array, -step, 0) if array.ndim == axes else array
-        for array, axes in ((mdp.next_state, 4), (mdp.allowed, 3))
-    )
-    routes = jax.tree.map(lambda leaf: jnp.roll(leaf, -step, 0) if len(leaf) > 1 else leaf, mdp._routes)
-    return with_fields(mdp, next_state=table, allowed=mask, initial=fleet, _routes=routes)
+    return with_fields(mdp._rolled(step), initial=fleet)
+
+
+def unpadded(mdp: MDP) -> MDP:
+    """With no spare junctions, if its routes are concrete."""
+    if mdp._routes.entry is None or not checks.is_concrete(mdp._routes):
+        return mdp
+    return with_fields(mdp, _routes=jax.tree.map(checks.on_device, without_padding(mdp._routes)))
+
+
+def is_single(mdp: MDP) -> bool:
+    """Whether it is not a batch."""
+    return mdp._is_single()
+
+
+def has_one_table(mdp: MDP) -> bool:
+    """Whether `next_state[x, a, e]` is where outcome e leads. That is not so for `discretise` or `mixed_fleet`."""
+    return mdp.next_state is not None and mdp.next_state.shape[-1] == mdp.num_outcomes
 
 
 def routes_of(mdp: MDP) -> Routes:
@@ -248,7 +282,7 @@ def routes_of(mdp: MDP) -> Routes:
 
 def kind_of_states(mdp: MDP) -> Int[np.ndarray, " X"]:
     """The kind of agent that each state belongs to. No mass moves between kinds."""
-    return np.zeros(mdp.num_states, np.int32)
+    return mdp._kind_of_states()
 
 
 def is_masked(mdp: MDP) -> bool:
@@ -266,7 +300,7 @@ def is_dense(mdp: MDP) -> bool:
 
 
 def has_laws_by_row(mdp: MDP) -> bool:
-    return isinstance(mdp, MDPWithLawsByRow)
+    return mdp._has_laws_by_row()
 
 
 def fixes_first_action(mdp: MDP) -> bool:
@@ -274,20 +308,6 @@ def fixes_first_action(mdp: MDP) -> bool:
     return mdp.initial.ndim == 2
 
 
-def fingerprint(mdp: MDP) -> str:
-    """A digest of the dynamics and the mask. The start is left out, since it may change with every episode."""
-    if not checks.is_concrete(mdp.next_state, mdp.allowed):
-        return "traced"
-    digest = hashlib.sha256(np.asarray(mdp.next_state, "<i4").tobytes() + np.asarray(mdp.allowed).tobytes())
-    return digest.hexdigest()[:16]
-
-
-def checksum(mdp: MDP) -> UInt32[Array, ""]:
-    """`fingerprint` in 32 bits, never 0, that can be computed under a trace too. Stored states hold it."""
-    numpy: Any = np if checks.is_concrete(mdp.next_state, mdp.allowed) else jnp
-    bits = numpy.concatenate(
-        [numpy.asarray(table).ravel().astype(np.uint32) for table in (mdp.next_state, mdp.allowed)]
-    )
-    bits = bits + numpy.arange(len(bits), dtype=np.uint32) * np.uint32(0x9E3779B1)
-    # Scrambled, so that no two changes cancel in the sum.
-    return checks.on_device(scrambled(bits).sum(dtype=np.uint32) | np.uint32(1))
+def identity_of(mdp: MDP, exact: bool) -> list[Any]:
+    """The tables that tell its dynamics from others'. Unless `exact`, only those that no rounding can change."""
+    return mdp._identity(exact)

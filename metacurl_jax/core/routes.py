@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 # Above this share of the rows, junctions save less than the extra stage costs.
 _MOST_JUNCTIONS = 0.75
@@ -29,11 +29,15 @@ class Routes(NamedTuple):
         row is its own junction.
       successors: the state that each outcome leads to from each junction.
       used: how many junctions come before the padding. None with no `entry`.
+      weights: if each outcome has several successors in a row, their shares.
+
+    A mixed fleet's junctions are in groups, with a tuple of `successors` and one of `weights`.
     """
 
     entry: Int[Array, "S A*X"] | None
     successors: Int[Array, "S E J"]
     used: Int[Array, " S"] | None = None
+    weights: Float[Array, "S E J"] | None = None
 
 
 def sizes(states: int, actions: int, outcomes: int) -> list[int]:
@@ -49,10 +53,21 @@ def sizes(states: int, actions: int, outcomes: int) -> list[int]:
     return [size for size in least + larger if size <= _MOST_JUNCTIONS * rows]
 
 
-def row_routes(next_state: Any) -> Routes:
+def row_routes(next_state: Any, weights: Any = None) -> Routes:
     """One junction for every row of `next_state`, `[S,X,A,E]`. The table may be traced."""
-    steps, _, _, outcomes = next_state.shape
-    return Routes(None, next_state.transpose(0, 3, 2, 1).reshape(steps, outcomes, -1))
+    return Routes(None, by_junction(next_state), weights=None if weights is None else by_junction(weights))
+
+
+def by_junction(table: Any) -> Any:
+    """`[S,X,A,E]` as `[S,E,J]`, where every row is its own junction."""
+    return table.transpose(0, 3, 2, 1).reshape(len(table), table.shape[-1], -1)
+
+
+def without_padding(routes: Routes) -> Routes:
+    """Of concrete routes with an `entry`, or a batch of them."""
+    entry, successors, used, _ = map(np.asarray, routes)
+    padded, kept = successors.shape[-1], int(used.max())
+    return Routes(np.where(entry < padded, entry, entry - (padded - kept)), successors[..., :kept], used)  # type: ignore[arg-type]
 
 
 def shared_routes(next_state: np.ndarray, allowed: np.ndarray) -> Routes:

@@ -17,6 +17,7 @@ from metacurl_jax.core import checks, modules
 from metacurl_jax.core.context import Schema, Tick
 from metacurl_jax.core.inputs import NOISE, ObservationFormat, checked_noise
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet
 from metacurl_jax.core.modules import Module, UserCode
 from metacurl_jax.core.shapes import Counts, Noise, Scalar
 from metacurl_jax.core.trees import select
@@ -120,6 +121,8 @@ class AbstractEstimator(Module):
 
     def bind(self, mdp: MDP, schedule: Schedule | None = None) -> Tracker:
         """Its functions for `mdp`, to use without a learner."""
+        if isinstance(mdp, MixedFleet):
+            raise ValueError("mdp: got a mixed fleet, expected one kind. Bind an estimator to each of its `kinds`.")
         ready = self.prepare(mdp, schedule)
         init, absorb, estimate = (functools.partial(own, mdp) for own in (ready.init, ready.absorb, ready.estimate))
         return Tracker(mdp, init, absorb, estimate, self.observations)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -11,6 +12,7 @@ from metacurl_jax.aggregation.schedules import Schedule
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema
 from metacurl_jax.core.inputs import checked_noise, normalise
+from metacurl_jax.core.kinds import joined
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Counts, Noise, Scalar
 from metacurl_jax.estimators.base import AbstractEstimator, Uncertainty
@@ -69,7 +71,9 @@ class Window(AbstractEstimator):
 
 
 def known(noise: Any) -> AbstractEstimator:
-    """A given law `[E]`, `[N,E]` or `[N,X,A,E]`. Observations are ignored."""
+    """A given law `[E]`, `[N,E]` or `[N,X,A,E]`, or a mixed fleet's tuple of them. Observations are ignored."""
+    if type(noise) in (tuple, list) and noise and all(map(np.iterable, noise)):
+        return Known(tuple(checks.own_copy(checks.as_array("noise", law)) for law in noise))  # type: ignore[arg-type]
     return Known(checks.own_copy(checks.as_array("noise", noise)))
 
 
@@ -82,12 +86,13 @@ class Known(AbstractEstimator):
 
     @property
     def name(self) -> str:
-        return f"known({checks.describe(self.noise if self._given is None else self._given)})"
+        given = self.noise if self._given is None else self._given
+        return f"known({checks.describe(_in_one_row(given))})"
 
     def prepare(self, mdp: MDP, schedule: Schedule | None = None, schema: Schema = Schema()) -> Self:
         given = self.noise if self._given is None else self._given
         law = checks.on_device(checked_noise(mdp, given), mdp.initial.dtype)
-        return type(self)(law, None if checks.describe(law) == checks.describe(given) else given)
+        return type(self)(law, None if checks.describe(law) == checks.describe(_in_one_row(given)) else given)
 
     def init(self, mdp: MDP, key: Array) -> tuple[()]:
         return ()
@@ -97,3 +102,7 @@ class Known(AbstractEstimator):
 
     def estimate(self, mdp: MDP, state: tuple[()]) -> Noise:
         return self.noise if self.noise.ndim == 4 else jnp.broadcast_to(self.noise, (mdp.horizon, mdp.num_outcomes))
+
+
+def _in_one_row(noise: Any) -> Any:
+    return joined([law.ravel() for law in noise], -1) if isinstance(noise, tuple) else noise

@@ -8,7 +8,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.mdp import MDP, as_dense, fingerprint, is_dense
+from metacurl_jax.core.fingerprints import fingerprint
+from metacurl_jax.core.mdp import MDP, as_dense, has_one_table, is_dense
 
 ByRow = Float[Array, "E rows"]
 ByPair = Float[Array, "N X A"]
@@ -59,6 +60,8 @@ def support_mdp(initial: Any, horizon: int, actions: int, allowed: Any = None, s
 
 def check_support_mdp(mdp: MDP) -> None:
     """A transition must tell its outcome, so only the padding of a row may repeat a successor."""
+    if not has_one_table(mdp):
+        raise ValueError("mdp: it is from discretise or mixed_fleet, expected learners.support_mdp(...).")
     if is_dense(mdp) or not checks.is_concrete(mdp.next_state):
         return
     table = np.asarray(mdp.next_state)

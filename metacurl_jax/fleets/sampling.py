@@ -11,9 +11,10 @@ from jaxtyping import Float
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise, checked_policy
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import as_users_give
 from metacurl_jax.core.shapes import Counts, Occupancy
 from metacurl_jax.core.trees import nan_unless
-from metacurl_jax.policies.rollout import rollout
+from metacurl_jax.policies.rollout import sample_path
 
 __all__ = ["Fleet", "play_fleet"]
 
@@ -24,7 +25,8 @@ class Fleet(NamedTuple):
     Attributes:
       occupancy: `[N,X,A]`, the share of the agents in each state and action. Its mean is `occupancy(...)`, and its
         spread shrinks as 1/√agents.
-      counts: `[N,E]`, how many agents drew each outcome of the noise: the `observed` of a learner's update.
+      counts: `[N,E]`, how many agents drew each outcome of the noise: the `observed` of a learner's update. A mixed
+        fleet has a tuple of them.
       final: `[X]`, the share in each state after the last step. It can be the next episode's `initial`.
     """
 
@@ -40,7 +42,7 @@ def play_fleet(key: Array, mdp: MDP, noise: Any, policy: Any, agents: int) -> Fl
 
 @functools.partial(jax.jit, static_argnums=4)
 def _play(key: Array, mdp: MDP, noise: Array, policy: Array, agents: int) -> Fleet:
-    paths = jax.vmap(lambda key: rollout(key, mdp, noise, policy))(jax.random.split(key, agents))
+    paths = jax.vmap(lambda key: sample_path(key, mdp, noise, policy))(jax.random.split(key, agents))
     steps, dtype = jnp.arange(mdp.horizon), checks.float_type(mdp.initial, noise, policy)
 
     def count(shape: tuple[int, ...], *index: Array) -> Array:
@@ -48,6 +50,6 @@ def _play(key: Array, mdp: MDP, noise: Array, policy: Array, agents: int) -> Fle
 
     return Fleet(
         count(mdp.shape, steps, paths.states[:, :-1], paths.actions) / agents,
-        count((mdp.horizon, mdp.num_outcomes), steps, paths.noise),
+        as_users_give(mdp, count((mdp.horizon, mdp.num_outcomes), steps, paths.noise)),
         count((mdp.num_states,), paths.states[:, -1]) / agents,
     )

@@ -13,6 +13,7 @@ from metacurl_jax.core import checks
 from metacurl_jax.core.derivatives import constant_if_bad
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet
 from metacurl_jax.core.shapes import Flag, Occupancy
 from metacurl_jax.core.trees import finite
 from metacurl_jax.fleets.steering import Replanner, play_steps
@@ -21,7 +22,7 @@ from metacurl_jax.learners.memory import MEMORY_LIMIT
 from metacurl_jax.objectives import Objective, along_path
 from metacurl_jax.objectives.outcomes import average_over_noise, has_outcome_cost
 from metacurl_jax.policies.operations import occupancy
-from metacurl_jax.policies.rollout import rollout
+from metacurl_jax.policies.rollout import sample_path
 from metacurl_jax.runs.ambiguity import check_objectives
 from metacurl_jax.runs.driver import Options, Result, World, play
 from metacurl_jax.runs.inputs import Inputs, check_learnable, checked_upcoming
@@ -146,7 +147,7 @@ class _Agents(World):
         fixed = jax.lax.stop_gradient(policy)
         if self.control is None:
             mu, keys = None, jax.random.split(key, self.agents)
-            trajectory = jax.vmap(lambda key: rollout(key, mdp, noise, fixed))(keys)
+            trajectory = jax.vmap(lambda key: sample_path(key, mdp, noise, fixed))(keys)
         else:
             replanner, noise = None, checked_noise(mdp, noise)
             if self.control == "live":
@@ -170,7 +171,7 @@ class _Agents(World):
                 return costs, ~finite(costs)
 
             revealed = along_path(constant_if_bad(path_costs)[0])
-        if self.paths or self.agents == 1:
+        if self.paths or (self.agents == 1 and not isinstance(mdp, MixedFleet)):
             return mu, revealed, trajectory if self.paths else trajectory.noise
         counts = jnp.zeros((mdp.horizon, mdp.num_outcomes), policy.dtype).at[steps, trajectory.noise].add(1)
         return mu, revealed, counts

@@ -16,6 +16,7 @@ from metacurl_jax.offline.replanning import solve_remaining
 from metacurl_jax.offline.stopping import Termination
 from metacurl_jax.policies.operations import pin, restrict
 from metacurl_jax.policies.rollout import Trajectory
+from metacurl_jax.policies.transitions import draw_step
 
 __all__ = ["assign_actions"]
 
@@ -109,12 +110,9 @@ def play_steps(
             policy = replanner.replan(policy, n, shares((mdp.num_states,), states), past)
         chances = pin(mdp, restrict(mdp, policy))[n]
         actions = draw(action_key, chances[states]) if independent else _assign(action_key, chances, states)
-        outcomes = draw(
-            noise_key, noise if noise.ndim == 1 else noise[n] if noise.ndim == 2 else noise[n, states, actions]
-        )
-        table = mdp.next_state if mdp.next_state.ndim == 3 else mdp.next_state[n]
+        outcomes, following = draw_step(noise_key, mdp, noise, n, states, actions)
         past = past.at[n].set(shares(mdp.shape[1:], states, actions) + 0 * chances.sum())  # 0 × NaN passes a NaN on.
-        return (table[states, actions, outcomes], policy, past), (states, actions, outcomes)
+        return (following, policy, past), (states, actions, outcomes)
 
     first = draw(starting, mdp.initial.reshape(mdp.num_states, -1).sum(1))
     carry = first, policy.astype(dtype), jnp.zeros(mdp.shape, dtype)

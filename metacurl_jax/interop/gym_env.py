@@ -8,7 +8,7 @@ import numpy as np
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise
-from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mdp import MDP, has_one_table
 from metacurl_jax.objectives import Objective, custom, linear, stack
 from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
@@ -33,6 +33,10 @@ class AgentEnv(gymnasium.Env):
             self._objectives = stack([alone])
         else:
             raise ValueError("problem: expected a Scenario alone, or an MDP with its noise.")
+        if not has_one_table(self.mdp):
+            raise ValueError(
+                "problem: its MDP is from discretise or mixed_fleet, expected one with a plain next_state."
+            )
         self.observation_space: gymnasium.Space[Any] = gymnasium.spaces.Discrete(self.mdp.num_states)
         if observe_step:
             self.observation_space = gymnasium.spaces.MultiDiscrete([self.mdp.num_states, self.mdp.horizon + 1])

@@ -13,7 +13,8 @@ from metacurl_jax.core.context import Context, Schema, Tick
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, UserCode, with_fields
 from metacurl_jax.core.shapes import ByExpert, Count, Counts, Flag, Policies, Scalar, Start
-from metacurl_jax.estimators.base import AbstractEstimator, checked_estimator
+from metacurl_jax.estimators.base import AbstractEstimator
+from metacurl_jax.estimators.by_kind import prepared
 from metacurl_jax.objectives import Objective
 from metacurl_jax.pool import Table
 
@@ -149,7 +150,7 @@ class Algorithm(Module):
 
     def prepare(self, mdp: MDP) -> Self:
         """The algorithm for this MDP, against which its settings are checked. `build` calls it once."""
-        return with_fields(self, estimator=checked_estimator(self.estimator).prepare(mdp))
+        return with_fields(self, estimator=prepared(self.estimator, mdp))
 
     def estimator_state(self, state: Any) -> Any:
         return state.estimator

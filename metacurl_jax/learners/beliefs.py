@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core import checks
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.estimators.anticipation import Anticipation
+from metacurl_jax.estimators.by_kind import KindStates
 from metacurl_jax.estimators.regimes import Regimes
 from metacurl_jax.experts.predictive import PlanOnPrediction
 from metacurl_jax.experts.recall import Recall
@@ -41,15 +43,22 @@ class Beliefs(NamedTuple):
     noise_explained: dict[str, Float[Array, ""]]
 
 
-def beliefs(state: Any) -> Beliefs:
-    """The beliefs in a state of `adaptive_metacurl`. `run(..., record=beliefs)` gives it before each episode."""
+def beliefs(state: Any, kind: int = 0) -> Beliefs:
+    """The beliefs in a state of `adaptive_metacurl`. `run(..., record=beliefs)` gives it before each episode.
+
+    In a mixed fleet, those about the noise are of one `kind`.
+    """
     memory = state.memory if isinstance(state, State) else None
     memory = memory.inner if isinstance(memory, ConstrainedState) else memory
     if not isinstance(memory, EnsembleState):
         raise ValueError("state: expected one of adaptive_metacurl. No other learner looks for regimes or cycles.")
     if memory.scales.ndim > 1:
         raise ValueError("state: got a batch of states. Use jax.vmap(beliefs).")
-    dtype, noise = memory.scales.dtype, memory.estimator if isinstance(memory.estimator, Anticipation) else None
+    kinds = len(memory.estimator.layout.states) if isinstance(memory.estimator, KindStates) else 1
+    if checks.check_count("kind", kind, least=0) >= kinds:
+        raise ValueError(f"kind: got {kind}, expected 0 to {kinds - 1}.")
+    noise = memory.estimator.of(kind) if isinstance(memory.estimator, KindStates) else memory.estimator
+    dtype, noise = memory.scales.dtype, noise if isinstance(noise, Anticipation) else None
     recall, prediction = (memory.experts.get(kind.__name__) for kind in (Recall, PlanOnPrediction))
 
     def regimes(sequence: RegimeSequence | None, count: int) -> tuple[Count, Array]:

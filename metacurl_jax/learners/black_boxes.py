@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from metacurl_jax.core import checks
 from metacurl_jax.core.keys import draw_bits, key_of
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import within_kinds
 from metacurl_jax.core.modules import Module, UserCode, with_fields
 from metacurl_jax.core.shapes import ArrayTree, ByExpert, Count, KeyBits
 from metacurl_jax.core.trees import nan_unless, select
@@ -97,7 +98,7 @@ class GreedyBoxes(AbstractBoxes):
         return jnp.where(fresh, 0, counts), pool
 
     def _kernels(self, counts: CountsSince) -> Kernel:
-        return kernel_of_each(self.mdp, self.by_expert(frequencies(counts, axis=1)))
+        return kernel_of_each(self.mdp, self.by_expert(within_kinds(self.mdp, frequencies, counts, axis=-2)))
 
 
 class BoxStates(NamedTuple):

@@ -261,7 +261,8 @@ class Constrained(Wrapper):
 
         law = jnp.broadcast_to(law, (mdp.horizon, *law.shape)) if law.ndim % 2 else law
         uncertainty = self.estimator.uncertainty(mdp, estimator_state, sample)
-        return limits.where_equal(0, margins(under, law, uncertainty, self.margin, self.margin_laws, self.margin_prior))
+        wanted = margins(mdp, under, law, uncertainty, self.margin, self.margin_laws, self.margin_prior)
+        return limits.where_equal(0, wanted)
 
     def _make_safe(
         self, limits: Limits, state: ConstrainedState, cost: Table, last: Entries, due: Flag

@@ -19,7 +19,7 @@ from metacurl_jax.core.modules import changed_fields, with_fields
 from metacurl_jax.core.shapes import ByExpert, Count, Counts, ExpertMask, Flag, Noise, Policies, Scalar, StateLaws
 from metacurl_jax.core.trees import finite, select
 from metacurl_jax.estimators import AbstractEstimator, anticipating
-from metacurl_jax.estimators.base import checked_estimator
+from metacurl_jax.estimators.by_kind import prepared
 from metacurl_jax.experts import RunningScale, defaults, lean
 from metacurl_jax.experts.base import Advice, ExpertGroup, Feedback, GroupUpdate, Played
 from metacurl_jax.experts.scale import Scale
@@ -169,7 +169,7 @@ class Ensemble(Algorithm):
         if sum(group.is_specialist for group in self.experts) > 1:
             raise ValueError("experts: got more than one Recall, expected one at most.")
         schema = checked_schema(mdp, self.contexts, self.covariates, self.delay)
-        estimator = checked_estimator(self.estimator).prepare(mdp, schema=schema)
+        estimator = prepared(self.estimator, mdp, schema=schema)
         return with_fields(
             self, estimator=estimator, contexts=schema.labels, covariates=schema.covariates, delay=schema.delay
         )

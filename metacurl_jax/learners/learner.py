@@ -10,8 +10,9 @@ import numpy as np
 
 from metacurl_jax.core import modules
 from metacurl_jax.core.context import Schema
+from metacurl_jax.core.fingerprints import checksum
 from metacurl_jax.core.inputs import NOISE, ObservationFormat
-from metacurl_jax.core.mdp import MDP, checksum
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import UserCode
 from metacurl_jax.core.shapes import Noise, Policies, Policy
 from metacurl_jax.learners.agent import Agent

@@ -19,6 +19,7 @@ from metacurl_jax.core.shapes import ByExpert, Policies, StateLaws
 from metacurl_jax.core.trees import finite
 from metacurl_jax.estimators import AbstractEstimator, paper
 from metacurl_jax.estimators.base import checked_estimator
+from metacurl_jax.estimators.by_kind import prepared
 from metacurl_jax.learners.algorithm import Algorithm, Episode, Info, Upcoming
 from metacurl_jax.learners.black_boxes import AbstractBoxes, Ages, BlackBoxes, GreedyBoxes, checked_rates
 from metacurl_jax.learners.learner import Learner, build
@@ -146,7 +147,7 @@ class MetaCURL(Algorithm):
         return policy, MetaState(own, experts, laws, log_weights, ages, episode.estimator_state), info
 
     def prepare(self, mdp: MDP) -> Self:
-        estimator = checked_estimator(self.estimator).prepare(mdp, self.schedule)
+        estimator = prepared(self.estimator, mdp, self.schedule)
         # Counts per step cannot describe a noise that depends on the state, so the experts are given such a kernel.
         by_row = estimator.informed and estimator.estimate(mdp, ()).ndim == 4
         boxes = self.boxes.prepare(mdp, self.schedule.slots, estimator if by_row else None)

@@ -13,8 +13,10 @@ from jax.experimental import checkify
 
 from metacurl_jax.core import checks, compiling, modules
 from metacurl_jax.core.context import Context
+from metacurl_jax.core.fingerprints import fingerprint
 from metacurl_jax.core.inputs import NOISE, ObservationFormat, checked_contexts, checked_covariates
-from metacurl_jax.core.mdp import fingerprint, has_laws_by_row
+from metacurl_jax.core.mdp import has_laws_by_row
+from metacurl_jax.core.mixed import MixedFleet, as_users_give
 from metacurl_jax.core.modules import Filtered
 from metacurl_jax.core.shapes import Count, Flag, Noise, Policies, Policy
 from metacurl_jax.core.trees import nan_unless
@@ -134,8 +136,8 @@ class Runner:
         return new.with_config(state.config).with_pending(stale), info, skips
 
     def estimate(self, state: State) -> Noise:
-        algorithm = self.agent.algorithm
-        return algorithm.estimator.estimate(self.agent.mdp, algorithm.estimator_state(state.memory))
+        mdp, algorithm = self.agent.mdp, self.agent.algorithm
+        return as_users_give(mdp, algorithm.estimator.estimate(mdp, algorithm.estimator_state(state.memory)))
 
     def experts(self, state: State) -> Policies:
         return self.agent.algorithm.expert_policies(state.memory)
@@ -195,7 +197,9 @@ class Runner:
         return self.agent.algorithm.estimator.observations
 
     def _nothing(self) -> Arrival:
-        unseen = np.full(self.agent.mdp.horizon + 1, -1, np.int32)
+        if isinstance(mdp := self.agent.mdp, MixedFleet):
+            return Arrival(state_cost(0.0), np.zeros((mdp.horizon, mdp.num_outcomes), mdp.initial.dtype), np.False_)  # type: ignore[arg-type]
+        unseen = np.full(mdp.horizon + 1, -1, np.int32)
         observed = unseen[1:] if self._observations is NOISE else Trajectory(unseen, unseen[1:], unseen[1:])  # type: ignore[arg-type]
         return Arrival(state_cost(0.0), observed, np.False_)  # type: ignore[arg-type]
 

@@ -1,6 +1,7 @@
 """Costs that depend on the noise. Each is linear in μ once it is averaged under a law, which `expected` does."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -8,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.grids import GridMDP
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet, each_kind, law_stacks
 from metacurl_jax.core.shapes import Noise
 from metacurl_jax.objectives import levels
 from metacurl_jax.objectives.algebra import Objective, Term, as_leaf, map_terms
@@ -75,7 +78,8 @@ def expected(objective: Any, mdp: MDP, noise: Any) -> Objective:
 
 def average_over_noise(objective: Objective, mdp: MDP, noise: Noise) -> Objective:
     """`expected`, with no check of the law."""
-    (steps, states, _), row = mdp.shape, mdp.next_state.shape[-3:]
+    steps, states, actions = mdp.shape
+    row = states, actions, max(mdp.layout.outcomes) if isinstance(mdp, MixedFleet) else mdp.num_outcomes
 
     def average(term: Term) -> Objective | None:
         if term.formula not in _NOISE_FORMULAS:
@@ -83,20 +87,47 @@ def average_over_noise(objective: Objective, mdp: MDP, noise: Noise) -> Objectiv
         cost = jnp.asarray(term.arguments[0])
         if term.formula is _outcome_cost:
             checks.check_shape("cost", cost, {"[X,A,E]": row, "[N,X,A,E]": (steps, *row)})
-            return linear(_mean(cost, noise, mdp.allowed))
+            return linear(_by_kind(_of_outcomes, mdp, noise, cost, -3))
         if term.formula is _terminal:
             checks.check_shape("cost", cost, {"[X]": (states,)})
-            last = [
-                table[-1:] if table.ndim in axes else table for table, axes in ((mdp.next_state, [4]), (noise, [2, 4]))
-            ]
-            mean = _mean(cost[last[0]], last[1], mdp.allowed.reshape(-1, *row[:2])[-1])
-            return Objective(_after_the_end, mean.reshape(row[:2]))
+            return Objective(_after_the_end, _by_kind(_of_final_states, mdp, noise, cost, -1))
         checks.check_shape("cost", cost, {"[X]": (states,), "[N,X]": (steps, states)})
-        at = () if cost.ndim == 1 else (jnp.arange(steps)[:, None, None, None],)
-        return linear(_mean(cost[*at, mdp.next_state], noise, mdp.allowed))
+        return linear(_by_kind(_of_next_states, mdp, noise, cost, -1))
 
     noise = jnp.asarray(noise)
     return map_terms(objective, average)
+
+
+def _by_kind(mean: Callable[[MDP, Noise, Array], Array], mdp: MDP, noise: Noise, cost: Array, axis: int) -> Array:
+    """`mean(mdp, noise, cost)`, for a cost with the states on `axis`."""
+    if not isinstance(mdp, MixedFleet):
+        return mean(mdp, noise, cost)
+    costs = mdp.layout.stacks(cost, axis, (mdp.layout.actions, mdp.layout.outcomes))
+    return mdp.layout.unstacked(each_kind(mdp, mean, law_stacks(mdp, noise), costs), -2)
+
+
+def _of_outcomes(mdp: MDP, noise: Noise, cost: Array) -> Array:
+    return _mean(cost, noise, mdp.allowed)
+
+
+def _of_next_states(mdp: MDP, noise: Noise, cost: Array) -> Array:
+    at = () if cost.ndim == 1 else (jnp.arange(mdp.horizon)[:, None, None, None],)
+    return _mean(_over_corners(mdp, cost[*at, mdp.next_state], slice(None)), noise, mdp.allowed)
+
+
+def _of_final_states(mdp: MDP, noise: Noise, cost: Array) -> Array:
+    table, law = (own[-1:] if own.ndim in axes else own for own, axes in ((mdp.next_state, [4]), (noise, [2, 4])))
+    mean = _mean(_over_corners(mdp, cost[table], slice(-1, None)), law, mdp.allowed.reshape(-1, *mdp.shape[1:])[-1])
+    return mean.reshape(mdp.shape[1:])
+
+
+def _over_corners(mdp: MDP, costs: Array, steps: slice) -> Array:
+    """The mean cost of each outcome, from those of its successors. One with no weight costs nothing, even if inf."""
+    if not isinstance(mdp, GridMDP):
+        return costs
+    weights = mdp.weights[steps] if mdp.weights.ndim == 4 else mdp.weights[(None,) * (costs.ndim - 3)]
+    paid = weights * jnp.where((weights > 0) | jnp.isfinite(costs), costs, 0)
+    return paid.reshape(*paid.shape[:-1], -1, mdp.corners).sum(-1)
 
 
 def needs_noise(objective: Objective | None) -> bool:

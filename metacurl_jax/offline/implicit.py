@@ -167,7 +167,7 @@ def _moving(problem: Problem, exact: Relaxation, found: Optimum, search: Search)
 
 
 def _temperature(problem: Problem) -> Scalar:
-    return jnp.zeros((), problem.kernel.probabilities.dtype) if problem.temperature is None else problem.temperature
+    return jnp.zeros((), problem.kernel.dtype) if problem.temperature is None else problem.temperature
 
 
 @jax.custom_jvp

@@ -106,6 +106,6 @@ def discount_in_kernel(
 
     The kernel's step 0 is the objective's `first_step`.
     """
-    objective, discount = without_underflow(objective, mdp.horizon, kernel.probabilities.dtype)
+    objective, discount = without_underflow(objective, mdp.horizon, kernel.dtype)
     discount = discount and (discount[0], jnp.roll(discount[1], -first_step))
     return objective, dataclasses.replace(kernel, discount=discount)

@@ -107,7 +107,7 @@ def minimise(
     solver: Solver, problem: Problem, relaxation: Relaxation, start: Table | None, termination: Termination
 ) -> SearchResult:
     """The best policy visited. Its gap is NaN if the objective is not finite at the uniform policy."""
-    dtype, stopping = problem.kernel.probabilities.dtype, solver.stopping
+    dtype, stopping = problem.kernel.dtype, solver.stopping
     termination, first_round = termination.astype(dtype), 0 if start is None else -1
     needs_steps = relaxation.curved or bool(relaxation.penalties) or problem.temperature is not None
 

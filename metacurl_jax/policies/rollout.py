@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,10 +14,14 @@ from metacurl_jax.core.inputs import checked_noise, checked_policy
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.trees import finite
 from metacurl_jax.policies.operations import pin, restrict
+from metacurl_jax.policies.transitions import draw_step, outcomes_by_kind
 
 
 class Trajectory(NamedTuple):
-    """One agent's episode: `states` `[N+1]`, `actions` `[N]` and the outcomes of the `noise` `[N]`."""
+    """One agent's episode: `states` `[N+1]`, `actions` `[N]` and the outcomes of the `noise` `[N]`.
+
+    In a mixed fleet `noise` is a tuple with an array for each kind, which is -1 for all but the agent's own.
+    """
 
     states: Int[Array, " N+1"]
     actions: Int[Array, " N"]
@@ -30,6 +35,12 @@ def rollout(key: chex.PRNGKey, mdp: MDP, noise: Any, policy: Any) -> Trajectory:
     x_{n+1} = g_n(x_n, a_n, e_n) (Eq. 8 of the MetaCURL paper). Traced inputs that are not probabilities give -1
     throughout.
     """
+    path = sample_path(key, mdp, noise, policy)
+    return path._replace(noise=outcomes_by_kind(mdp, path.noise))
+
+
+def sample_path(key: chex.PRNGKey, mdp: MDP, noise: Any, policy: Any) -> Trajectory:
+    """`rollout`, with the outcomes of a mixed fleet numbered through its kinds."""
     return _rollout(key, mdp, checked_noise(mdp, noise), checked_policy(mdp, policy))
 
 
@@ -39,16 +50,13 @@ def _draw(key: chex.PRNGKey, probabilities: Array) -> Array:
 
 @jax.jit
 def _rollout(key: chex.PRNGKey, mdp: MDP, noise: Array, policy: Array) -> Trajectory:
-    valid = finite(mdp.initial, noise, policy)
+    valid = finite(eqx.filter(mdp, eqx.is_inexact_array), noise, policy)
     policy = pin(mdp, restrict(mdp, policy.astype(checks.float_type(policy))))
     keys = jax.random.split(key, 2 * mdp.horizon + 1)
 
     def step(state: Array, n: Array) -> tuple[Array, Any]:
         action = _draw(keys[2 * n + 1], policy[n, state])
-        law = noise if noise.ndim == 1 else noise[n] if noise.ndim == 2 else noise[n, state, action]
-        outcome = _draw(keys[2 * n + 2], law)
-        table = mdp.next_state
-        following = table[state, action, outcome] if table.ndim == 3 else table[n, state, action, outcome]
+        outcome, following = draw_step(keys[2 * n + 2], mdp, noise, n, state, action)
         return following, (state, action, outcome)
 
     start = _draw(keys[0], mdp.initial.reshape(mdp.num_states, -1).sum(1))

@@ -4,7 +4,7 @@
 |---|---|
 | `Pool` | K policies: `evaluate`, `step` (which also resets), `mix`, `replace` |
 | `Table`, `entrywise`, `sum_of`, `single` | one policy, occupancy or cost; arithmetic on them; the passes over one |
-| `Kernel`, `kernel_of`, `kernel_of_each`, `Junctions` | a law of the noise, ready for the passes |
+| `Kernel`, `kernel_of`, `kernel_of_each`, `kernel_of_kinds`, `Junctions` | a law of the noise, ready for the passes |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
 | `added`, `summed` | the sum over a short leading axis, in one pass; that over a long axis, in few kernels |
 | `small`, `apart` | arithmetic on small arrays, in few kernels; a call whose kernels are the same wherever it is made |
@@ -16,7 +16,7 @@ Nothing here validates its input.
 from metacurl_jax.pool import single, small, terms
 from metacurl_jax.pool.fence import apart
 from metacurl_jax.pool.junctions import ByJunction, Junctions
-from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each
+from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each, kernel_of_kinds
 from metacurl_jax.pool.moves import summed
 from metacurl_jax.pool.moves import total as added
 from metacurl_jax.pool.policies import GradientUnder, Mixture, Pool, mix_pools
@@ -41,6 +41,7 @@ __all__ = [
     "evaluate_blends",
     "kernel_of",
     "kernel_of_each",
+    "kernel_of_kinds",
     "mix_pools",
     "single",
     "small",

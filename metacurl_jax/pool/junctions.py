@@ -43,7 +43,9 @@ class Junctions:
         self.count = self._routes.successors.shape[-1]
 
     def successors(self) -> Int[Array, "N E J"]:
-        return jnp.broadcast_to(self._routes.successors, (self._mdp.horizon, self._mdp.num_outcomes, self.count))
+        """Where an outcome has several, the first."""
+        table, outcomes = self._routes.successors, self._mdp.num_outcomes
+        return jnp.broadcast_to(table[:, :: table.shape[1] // outcomes], (self._mdp.horizon, outcomes, self.count))
 
     def hold(self, values: Float[Array, "N S J"]) -> ByJunction:
         """For a state. The padding becomes 0, as it is after `load`."""

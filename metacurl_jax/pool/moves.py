@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
@@ -49,28 +50,49 @@ least = functools.partial(fold, lambda a, b: jnp.where(a < b, a, b), jnp.min)
 
 def for_pushing(routes: Routes) -> Routes:
     """With the successors counted from the first junction, as the entries are."""
-    first = 0 if routes.entry is None else routes.successors.shape[-1]
-    return routes._replace(successors=routes.successors + first)
+    first = 0 if routes.entry is None else _junctions(routes)
+    return routes._replace(successors=jax.tree.map(lambda table: table + first, routes.successors))
+
+
+def _junctions(routes: Routes) -> int:
+    return sum(table.shape[-1] for table in jax.tree.leaves(routes.successors))
+
+
+def _groups(move: Move) -> Iterator[tuple[int, Move]]:
+    """The first junction of each group that has any, and its move, with the weights taken into the probabilities."""
+    routes, first = move.routes, 0
+    parts = routes.successors, routes.weights, move.probabilities
+    for successors, weights, probabilities in zip(*parts, strict=True) if isinstance(parts[0], tuple) else [parts]:
+        if weights is not None:
+            probabilities = probabilities * weights[..., None].astype(probabilities.dtype)
+        if successors.shape[-1]:
+            yield first, Move(routes._replace(successors=successors, weights=None), probabilities)
+        first += successors.shape[-1]
 
 
 def push(move: Move, mass: Float[Array, "A X*L"], states: int) -> Float[Array, "#J+X L"]:
     """From the fenced occupancy of one step, along routes `for_pushing`. The last X rows are the next state's law."""
-    (entry, successors, _), probabilities = move
-    pooled, junctions = mass.reshape(-1, mass.shape[1] // states), successors.shape[1]
+    entry, pooled = move.routes.entry, mass.reshape(-1, mass.shape[1] // states)
     if entry is not None:  # The mass at each junction, and after it that which has gone straight to its next state.
-        pooled = _scatter(jnp.zeros((junctions + states, pooled.shape[1]), mass.dtype), entry, pooled)
-    if not junctions:
-        return pooled
+        pooled = _scatter(jnp.zeros((_junctions(move.routes) + states, pooled.shape[1]), mass.dtype), entry, pooled)
+    for first, group in _groups(move):
+        pooled = _spread(group, pooled, first, states)
+    return pooled
+
+
+def _spread(move: Move, pooled: Array, first: int, states: int) -> Array:
+    """`pooled`, once the noise has spread the mass of one group of junctions."""
+    (entry, successors, *_), probabilities = move
     if probabilities.ndim == 2:
-        spread = jnp.matmul(probabilities, pooled[:junctions], precision="highest")
-        return spread if entry is None else pooled[junctions:] + spread
-    arrived = jnp.zeros((states, pooled.shape[1]), mass.dtype) if entry is None else pooled
-    return _trimmed(move, lambda successors: _into_states(successors, probabilities, pooled, arrived, states))
+        spread = jnp.matmul(probabilities, pooled[: successors.shape[1]], precision="highest")
+        return spread if entry is None else pooled[successors.shape[1] :] + spread
+    arrived = jnp.zeros((states, pooled.shape[1]), pooled.dtype) if entry is None else pooled
+    return _trimmed(move, lambda successors: _into_states(successors, probabilities, pooled[first:], arrived, states))
 
 
 def _trimmed(move: Move, function: Callable[[Array], Array]) -> Array:
     """`function(successors)`. A law of many outcomes for each lane makes padding dear, so a lone junction sheds it."""
-    (_, successors, used), (outcomes, _, lanes) = move.routes, move.probabilities.shape
+    (_, successors, used, _), (outcomes, _, lanes) = move.routes, move.probabilities.shape
     if used is None or outcomes <= UNROLL or lanes == 1 or not backend.is_cpu():
         return function(successors)
     return lax.cond(used <= 1, lambda: function(successors[:, :1]), lambda: function(successors))
@@ -94,21 +116,25 @@ def pull(move: Move, value: Float[Array, " X*L"], states: int) -> Float[Array, "
 
     It is not fenced. In this shape a gather is vectorised together with its consumer, and alone it is not.
     """
+    entry, by_state = move.routes.entry, value.reshape(states, -1)
+    if not (expected := [_at_junctions(group, by_state) for _, group in _groups(move)]):
+        return _gather(by_state, entry)
+    if entry is None:
+        return expected[0]
+    ahead = jnp.concatenate([*expected, by_state])
+    return _gather(fence(ahead) if ahead.shape[1] == 1 else ahead, entry)
+
+
+def _at_junctions(move: Move, by_state: Float[Array, "X L"]) -> Float[Array, "J L"]:
     routes, probabilities = move
-    by_state = value.reshape(states, -1)
-    if not (junctions := routes.successors.shape[1]):
-        return _gather(by_state, routes.entry)
+    if probabilities.ndim == 2:
+        return jnp.matmul(probabilities.T, by_state, precision="highest")
 
-    def at_junctions(successors: Array) -> Array:
-        expected = _expectation(probabilities, successors, by_state, fenced=routes.entry is not None)
-        return jnp.broadcast_to(expected, (junctions, by_state.shape[1]))
+    def expected(successors: Array) -> Array:
+        own = _expectation(probabilities, successors, by_state, fenced=routes.entry is not None)
+        return jnp.broadcast_to(own, (routes.successors.shape[1], by_state.shape[1]))
 
-    is_matrix = probabilities.ndim == 2
-    expected = jnp.matmul(probabilities.T, by_state, precision="highest") if is_matrix else _trimmed(move, at_junctions)
-    if routes.entry is None:
-        return expected
-    ahead = jnp.concatenate([expected, by_state])
-    return _gather(fence(ahead) if ahead.shape[1] == 1 else ahead, routes.entry)
+    return _trimmed(move, expected)
 
 
 def _expectation(

@@ -144,9 +144,12 @@ class Pool:
 
     def _own_parts(self, kernel: Kernel) -> dict[str, Array]:
         """The fields of a kernel that differ between policies, by block."""
-        laws = kernel.probabilities if kernel.probabilities.ndim == 4 else None
-        parts = {"probabilities": laws, "uniform_next": kernel.uniform_next}
-        return {name: self._blocking.split(a) for name, a in parts.items() if a is not None and a.shape[-1] > 1}
+
+        def differs(field: Any) -> bool:  # A matrix, with its three axes, serves all.
+            return any(leaf.ndim != 3 and leaf.shape[-1] > 1 for leaf in jax.tree.leaves(field))
+
+        parts = {"probabilities": kernel.probabilities, "uniform_next": kernel.uniform_next}
+        return {name: jax.tree.map(self._blocking.split, field) for name, field in parts.items() if differs(field)}
 
 
 def mix_pools(mdp: MDP, pools: Sequence[Pool], weights: ByExpert, floor: float) -> Mixture:

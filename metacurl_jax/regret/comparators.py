@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from metacurl_jax.constraints import Constraint, excess_functions, is_equality
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_noise_stack, checked_policy
+from metacurl_jax.core.inputs import checked_noise_stack, checked_policy, episodes_in
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import as_arrays
 from metacurl_jax.core.trees import nan_unless
 from metacurl_jax.objectives import Objective, custom
 from metacurl_jax.objectives.families import add_all
@@ -96,8 +97,8 @@ def dynamic(loss: Any, mdp: MDP, noise: Any, objectives: Any, policies: Any = No
 
     The π^s are `policies` or, by default, each episode's optimum. `options` go to `optimal_losses`.
     """
-    if np.shape(loss)[-1:] != np.shape(noise)[:1]:
-        raise ValueError(f"loss: got shape {list(np.shape(loss))}, expected [..., {len(noise)}], one per episode.")
+    if np.shape(loss)[-1:] != (episodes := episodes_in(as_arrays(mdp, "noise", noise)),):
+        raise ValueError(f"loss: got shape {list(np.shape(loss))}, expected [..., {episodes}], one per episode.")
     if policies is None:
         return jnp.cumsum(loss - optimal_losses(mdp, noise, objectives, **options), axis=-1)
     return jnp.cumsum(loss - policy_losses(mdp, noise, objectives, policies), axis=-1)

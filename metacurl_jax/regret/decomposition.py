@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.learners.learner import Learner, delay_of
 from metacurl_jax.objectives import Objective
@@ -68,7 +69,7 @@ def split(
     def episode(state: Any, number: Array) -> tuple[Any, Any]:
         objective, seen, law, *_ = at_episode(inputs, number)
         policies_now = jnp.concatenate([experts(state), learner.policy(state)[None]])
-        losses = [_losses(mdp, objective, h, policies_now) for h in (law, estimate(state))]
+        losses = [_losses(mdp, objective, h, policies_now) for h in (law, checked_noise(mdp, estimate(state)))]
         state, info = learner.update(state, objective, seen)
         return state, (*losses, info.ages, info.rates)
 

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.grids import by_outcome
 from metacurl_jax.core.inputs import checked_noise_stack
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet, each_kind
 from metacurl_jax.runs.ambiguity import check_noise
 
 
@@ -26,19 +28,27 @@ def noise_variation(mdp: MDP, noise: Any) -> Variation:
     """
     check_noise(noise, mdp)
     noise = jnp.asarray(checked_noise_stack(mdp, noise))
+    if isinstance(mdp, MixedFleet):
+        sizes = jnp.concatenate(each_kind(mdp, _changes, mdp.layout.law_stacks(noise, noise.ndim > 3))).max(0)
+    else:
+        sizes = _changes(mdp, noise)
+    return Variation(1 + sizes.sum(), 1 + jnp.sum(sizes > 4 * jnp.finfo(sizes.dtype).eps))
+
+
+def _changes(mdp: MDP, noise: Array) -> Array:
     order = jnp.argsort(mdp.next_state, axis=-1)
     targets = jnp.take_along_axis(mdp.next_state, order, axis=-1)
-    shape = (*mdp.shape, mdp.num_outcomes)
+    shape, weights = (*mdp.shape, mdp.next_state.shape[-1]), by_outcome(mdp)[1]
     ranks = jnp.cumsum(jnp.diff(targets, axis=-1, prepend=targets[..., :1]) != 0, axis=-1)
     groups = jnp.take_along_axis(ranks, jnp.argsort(order, axis=-1), axis=-1)
 
     def size(change: Array) -> Array:
-        by_outcome = jnp.broadcast_to(change[:, None, None] if change.ndim == 2 else change, shape)
-        by_state = jnp.zeros(shape, change.dtype).at[*jnp.indices(shape, sparse=True)[:3], groups].add(by_outcome)
+        change = jnp.broadcast_to(change[:, None, None] if change.ndim == 2 else change, (*mdp.shape, mdp.num_outcomes))
+        moved = (change[..., None] * weights.reshape(-1, *weights.shape[-4:]).astype(change.dtype)).reshape(shape)
+        by_state = jnp.zeros(shape, change.dtype).at[*jnp.indices(shape, sparse=True)[:3], groups].add(moved)
         return jnp.where(mdp.allowed, jnp.abs(by_state).sum(-1), 0).max()
 
-    sizes = lax.map(size, jnp.diff(noise, axis=0))
-    return Variation(1 + sizes.sum(), 1 + jnp.sum(sizes > 4 * jnp.finfo(sizes.dtype).eps))
+    return lax.map(size, jnp.diff(noise, axis=0))
 
 
 def policy_variation(policies: Any) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from metacurl_jax.core import checks
 from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import is_by_kind
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.algebra import Term, is_function, map_terms
 from metacurl_jax.objectives.functions import is_module
@@ -78,6 +79,10 @@ def _fits(term: Term, mdp: MDP, length: int | None) -> bool:
 def check_noise(noise: Any, mdp: MDP) -> None:
     """`[T,E]` and `[T,X,A,E]` look like one law by step. If all rows are alike, the two readings agree."""
     if noise is None or _by_episode.get(id(noise)) is noise:
+        return
+    if is_by_kind(mdp, noise):
+        for law in noise:
+            check_noise(checks.as_array("noise", law) if type(law) in (tuple, list) else law, mdp)
         return
     laws, steps = checks.as_array("noise", noise), mdp.horizon
     if laws.ndim not in (2, 4) or len(laws) != steps or steps == 1:

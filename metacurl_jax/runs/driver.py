@@ -31,7 +31,7 @@ from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.pool import Table, batchable, single
 from metacurl_jax.runs import late
 from metacurl_jax.runs.ambiguity import check_unambiguous
-from metacurl_jax.runs.inputs import Inputs, can_learn, checked_inputs
+from metacurl_jax.runs.inputs import Inputs, can_learn, checked_inputs, observed_as_given
 from metacurl_jax.runs.programs import Record, jit_loop, uses_shared_cache
 from metacurl_jax.runs.stacks import at_episode
 
@@ -170,7 +170,7 @@ def trace_objectives(
     """
     if (mdp := mdp_or_placeholder(learner)) is None:  # Then the shape of an occupancy is not known.
         return stacks, object()
-    dtype = checks.float_type(mdp.initial, mdp.initial if noise is None else noise)
+    dtype = checks.float_type(mdp.initial, *jax.tree.leaves(noise))
     traced = {
         name: own and trace_functions(own, mdp.shape, dtype, 1 + (name in per_run)) for name, own in stacks.items()
     }
@@ -208,7 +208,8 @@ def _run(
         arrival, true_loss = played(state, number)
         kept = learner.policy(state) if keep_policies else None, None if record is None else record(state)
         if runner is None or line is None:
-            state, info = learner.update(state, arrival.objective, arrival.observed, **ahead(number + 1))
+            observed = arrival.observed if runner else observed_as_given(learner, arrival.observed)
+            state, info = learner.update(state, arrival.objective, observed, **ahead(number + 1))
             loss = true_loss(info.skipped if runner else None)
         else:
             due, line = shifted(line, arrival._replace(present=jnp.ones((), bool)))

@@ -8,8 +8,9 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.inputs import checked_contexts, checked_covariates, checked_noise, rows_agree
-from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.inputs import checked_contexts, checked_covariates, checked_noise, episodes_in, rows_agree
+from metacurl_jax.core.mdp import MDP, identity_of
+from metacurl_jax.core.mixed import as_arrays, as_users_give, is_by_kind
 from metacurl_jax.estimators.base import UNLEARNABLE
 from metacurl_jax.learners.learner import explores, observations_of, runner_of, schema_of
 from metacurl_jax.objectives import Objective
@@ -36,10 +37,15 @@ class Inputs(NamedTuple):
         return {name: own for name, own in named if own is not None}
 
 
-def as_observed(observed: Any) -> Any:
-    """An array, or a `Trajectory` of arrays."""
+def observed_as_given(learner: Any, observed: Any) -> Any:
+    """One episode's, for a user's own learner."""
+    return observed if isinstance(observed, Trajectory) else as_users_give(getattr(learner, "mdp", None), observed)
+
+
+def as_observed(mdp: MDP | None, observed: Any) -> Any:
+    """An array, a `Trajectory` of arrays, or a mixed fleet's tuple of them."""
     if not isinstance(observed, Trajectory):
-        return checks.as_array("observed", observed)
+        return as_arrays(mdp, "observed", observed)
     return Trajectory(*(part if part is None else checks.as_array("observed", part) for part in observed))  # type: ignore[arg-type]
 
 
@@ -58,7 +64,10 @@ def checked_inputs(
             f"learner: got {type(learner).__name__}, expected an object with init, policy and update. "
             "For an algorithm, use learners.build(mdp, algorithm)."
         )
-    observed, mdp = as_observed(observed), getattr(learner, "mdp", None)
+    mdp = getattr(learner, "mdp", None)
+    observed = as_observed(mdp, observed)
+    if mdp is not None and is_by_kind(mdp, observed):
+        observed = observations_of(learner).check(mdp, observed, episodes_in(observed))
     paths = isinstance(observed, Trajectory)
     shape = observed.actions.shape if paths else observed.shape
     if len(shape) not in ((2, 3, 5) if explores(learner) else (2, 3)) or shape[0] == 0:
@@ -91,7 +100,7 @@ def can_learn(learner: Any, mdp: MDP, noise: Any) -> Any:
 
 def check_learnable(learner: Any, mdp: MDP, noise: Any) -> None:
     """Of a stack of laws. Where they are traced, the losses are NaN instead."""
-    if noise.ndim > 3 and checks.is_concrete(mdp.next_state, mdp.allowed, noise):
+    if noise.ndim > 3 and checks.is_concrete(identity_of(mdp, exact=True), noise):
         for episode, law in enumerate(np.asarray(noise)):
             if not can_learn(learner, mdp, law):
                 raise ValueError(f"noise: in episode {episode} it {UNLEARNABLE}")

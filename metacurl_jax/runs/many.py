@@ -17,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from metacurl_jax.core import checks
 from metacurl_jax.core.extras import require
 from metacurl_jax.core.host import default_platform
+from metacurl_jax.core.mixed import as_arrays
 from metacurl_jax.core.trees import tree_bytes
 from metacurl_jax.learners.learner import Learner, mdp_or_placeholder, runner_of
 from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, size
@@ -79,10 +80,13 @@ def run_many(
         default, a run that needs more is played by itself, up to 8 GiB.
       progress: show a bar; this needs the "cli" extra.
     """
-    inputs = {"objectives": custom(objectives), "observed": as_observed(observed)}
+    mdp = getattr(learner, "mdp", None)
+    inputs = {"objectives": custom(objectives), "observed": as_observed(mdp, observed)}
     for name, value in zip(Inputs._fields[2:], (noise, forecasts, initials, contexts, covariates), strict=True):
         if value is not None:
-            inputs[name] = custom(value) if name == "forecasts" else checks.as_array(name, value)
+            inputs[name] = (
+                custom(value) if name == "forecasts" else as_arrays(mdp if name == "noise" else None, name, value)
+            )
     key_data = np.asarray(jax.random.key_data(keys))
     if key_data.ndim != 2 or len(key_data) == 0:
         raise ValueError(f"keys: got shape {list(key_data.shape[:-1])}, expected [S]. Use jax.random.split(key, S).")

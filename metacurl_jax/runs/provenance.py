@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from metacurl_jax.core import digests
+from metacurl_jax.core.fingerprints import fingerprint
 from metacurl_jax.core.host import default_platform
-from metacurl_jax.core.mdp import MDP, fingerprint
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import holds_user_code
 from metacurl_jax.learners.learner import limits_of, mdp_or_placeholder, runner_of
 from metacurl_jax.objectives import Objective

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.mdp import MDP
+from metacurl_jax.core.mixed import MixedFleet
 from metacurl_jax.learners.learner import Learner, limits_of, mdp_or_placeholder, runner_of
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import occupancy
@@ -47,7 +49,8 @@ def run_resumable(
     every, path = checks.check_count("every", every), Path(path)
     inputs = checked_inputs(learner, objectives, observed, noise, forecasts, initials, contexts, covariates)
     check_unambiguous(mdp_or_placeholder(learner), inputs, noise)
-    history = History(key, inputs._replace(**_as_given(inputs, observed=observed, noise=noise, initials=initials)))
+    given = _as_given(getattr(learner, "mdp", None), inputs, observed=observed, noise=noise, initials=initials)
+    history = History(key, inputs._replace(**given))
     episodes, notes = inputs.episodes, {"setup": setup_of(learner, key, inputs), "platform": platform()}
     state, loss, skipped = None, np.zeros(0, np.float32), np.zeros(0, bool)
     if path.exists():
@@ -80,11 +83,13 @@ def run_resumable(
     return Result(state, None if noise is None else jnp.asarray(loss), None, None, jnp.asarray(skipped.sum()), None)
 
 
-def _as_given(inputs: Inputs, **given: Any) -> dict[str, Any]:
+def _as_given(mdp: MDP | None, inputs: Inputs, **given: Any) -> dict[str, Any]:
     """The arrays as the caller gave them, before any check normalised them. Every format has hashed them so.
 
-    Laws in half precision are the exception: they are hashed as checked.
+    Laws in half precision and a mixed fleet's inputs are the exception: they are hashed as checked.
     """
+    if isinstance(mdp, MixedFleet):
+        return {}
     arrays = {name: np.asarray(given[name]) for name in given if isinstance(getattr(inputs, name), np.ndarray)}
     return {name: array for name, array in arrays.items() if name == "observed" or array.itemsize != 2}
 

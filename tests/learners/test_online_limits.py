@@ -29,7 +29,7 @@ def test_a_margin_is_the_standard_error_of_a_sum_of_frequencies():
     variances, counts = law[:, 0] * law[:, 1], np.array([1e4, 4e4, 2e4])
 
     def margin(unsure):
-        return margins(lambda law: (weights @ law[:, 0])[None], jnp.asarray(law), unsure, 2.0, 16, 0.5)[0]
+        return margins(GAMBLE, lambda law: (weights @ law[:, 0])[None], jnp.asarray(law), unsure, 2.0, 16, 0.5)[0]
 
     expected = 2 * np.sqrt((weights**2 * variances / counts).sum())
     assert margin(Uncertainty.of_counts(jnp.asarray(counts))) == pytest.approx(expected, rel=0.02)
