@@ -9,6 +9,7 @@ from jaxtyping import Float
 from metacurl_jax.core.modules import Module
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import select
+from metacurl_jax.offline import starts
 from metacurl_jax.offline.problem import Problem, policy_with_occupancy, safe_log
 from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.pool import Table, single, sum_of
@@ -128,7 +129,7 @@ class Move(NamedTuple):
 def step(
     settings: AcceleratedMirrorDescent, problem: Problem, old: DescentState, options: StepOptions
 ) -> tuple[DescentState, Move]:
-    mdp, kernel, objective, temperature, _ = problem
+    mdp, kernel, objective, temperature, *_ = problem
     accelerated, nonsmooth, gross_cost, tolerance, max_smoothing, longest, curved = options
     dtype = old.step_size.dtype
     eps = float(jnp.finfo(dtype).eps)
@@ -144,7 +145,10 @@ def step(
     # Smoothing raises the gap by about smoothing × N / rate.
     affordable = settings.smoothing_budget * tolerance * rate / mdp.horizon
     smoothing = jnp.maximum(jnp.minimum(affordable, max_smoothing), eps * _MIN_SMOOTHING)
-    policy = single.mirror_step(mdp, kernel, old.policy, cost, rate, smoothing)
+    if problem.cycle is None:
+        policy = single.mirror_step(mdp, kernel, old.policy, cost, rate, smoothing)
+    else:
+        policy, mdp = starts.mirror_step(mdp, kernel, old.policy, old.nu, cost, rate, smoothing)
     nu = single.occupancy(mdp, kernel, policy)
     mu = (1 - theta) * old.mu + theta * nu
     new = old._replace(policy=policy, nu=nu, mu=mu, weight=jnp.where(accelerated, old.weight + step_weight, 0))
@@ -181,6 +185,8 @@ def step(
     weight = jnp.minimum(new.weight, step_size * (settings.memory * steps.astype(dtype) / 2) ** 2)
     by_step = [] if kernel.discount is None else [Table.of(kernel.discount[1][:, None, None])]
     move = Move(share, jnp.abs(sum_of(_divergence, old.policy, new.policy, old.nu, new.nu, *by_step)))
+    if problem.cycle is not None:
+        move = Move(share, move.divergence + starts.divergence(old.nu, new.nu))
     return new._replace(weight=weight, step_size=step_size, steps=steps), move
 
 

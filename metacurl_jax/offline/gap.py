@@ -5,6 +5,7 @@ from jax import Array
 
 from metacurl_jax.core.shapes import Scalar
 from metacurl_jax.core.trees import select
+from metacurl_jax.offline import starts
 from metacurl_jax.offline.problem import Point, Problem, safe_log
 from metacurl_jax.pool import Table, entrywise, single
 
@@ -14,8 +15,17 @@ def duality_gap(problem: Problem, point: Point) -> tuple[Scalar, Table]:
 
     By convexity it bounds F(μ) − min F. Above temperature 0 only F is linearised, and the response is a soft one.
     The gap is summed from terms that are not negative, because a difference of two values would lose digits.
+    If the start is free, ν may have any.
     """
-    mdp, kernel, _, temperature, _ = problem
+    gap, response = _from_the_same_start(problem, point)
+    if problem.cycle is None:
+        return gap, response
+    cost = point.cost if problem.temperature is None else point.cost - problem.temperature * safe_log(point.policy)
+    return gap + starts.saving(problem.mdp, problem.kernel, cost, problem.temperature), response
+
+
+def _from_the_same_start(problem: Problem, point: Point) -> tuple[Scalar, Table]:
+    mdp, kernel, _, temperature, *_ = problem
     mu = single.chosen(mdp, point.mu)
     response, advantages = single.best_response(mdp, kernel, point.cost)
     gap = (mu * advantages).sum()

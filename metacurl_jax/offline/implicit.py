@@ -84,7 +84,7 @@ class _Conditions(NamedTuple):
     def errors(self, policy: Table, multipliers: Entries) -> Vector:
         """0 at the optimum."""
         point = self.augmented(multipliers).at(policy)
-        advantages = single.advantages(self.problem.mdp, self.problem.kernel, policy, point.cost)
+        advantages = self.problem.advantages(policy, point.cost)
         return advantages, self.dual_gradient(point.mu, multipliers)
 
     @property
@@ -130,10 +130,7 @@ def _as_optimum_jvp(
         masses = jnp.ones(problem.mdp.horizon, found.value.dtype)
         exact = Relaxation.of(problem.mdp, problem.objective, limits, masses, squares=False, subtracts=True)
         policy, multipliers = _moving(problem, exact, found, search)
-        mu, value = (
-            single.occupancy(problem.mdp, problem.kernel, policy),
-            _optimal_value(problem, exact, policy, multipliers),
-        )
+        mu, value = problem.occupancy(policy), _optimal_value(problem, exact, policy, multipliers)
         return Optimum(policy, mu, value, exact.of_limits(exact.residuals(mu)), exact.of_limits(multipliers))
 
     return as_optimum(*primals), jvp_of_moving(optimum, primals[:2], tangents[:2])[1]
@@ -184,7 +181,7 @@ def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Entries], tangents: A
     root_mu, root_policy = _sqrt(single.chosen(mdp, mu)), _sqrt(policy)
 
     def to_advantages(cost: Table) -> Table:
-        return single.advantages(mdp, kernel, policy, cost)
+        return conditions.problem.advantages(policy, cost)
 
     def centred(z: Table) -> Table:
         """Without the part that would change the sum of a state's probabilities."""

@@ -10,6 +10,7 @@ from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Count, Scalar
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.discount import without_underflow
+from metacurl_jax.offline.stationary import Cycle
 from metacurl_jax.pool import Kernel, Table, entrywise, single, sum_of
 
 # Added to every state's mass before policies are mixed. A state that is almost unreachable then gets the mean policy.
@@ -33,16 +34,26 @@ class Point(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise objective(μ) + temperature·⟨μ, log π⟩ + ⟨extra_cost, μ⟩. None means 0. Only planners use the last."""
+    """Minimise objective(μ) + temperature·⟨μ, log π⟩ + ⟨extra_cost, μ⟩. None means 0. Only planners use the last.
+
+    With a `cycle` the start is free, and `mdp.initial` is that of the point in question.
+    """
 
     mdp: MDP
     kernel: Kernel
     objective: Objective
     temperature: Scalar | None = None
     extra_cost: Table | None = None
+    cycle: Cycle | None = None
+
+    def occupancy(self, policy: Table) -> Table:
+        return (self.cycle or single).occupancy(self.mdp, self.kernel, policy)
+
+    def advantages(self, policy: Table, cost: Table) -> Table:
+        return (self.cycle or single).advantages(self.mdp, self.kernel, policy, cost)
 
     def at(self, policy: Table) -> Point:
-        return self.at_occupancy(policy, single.occupancy(self.mdp, self.kernel, policy))
+        return self.at_occupancy(policy, self.occupancy(policy))
 
     def at_occupancy(self, policy: Table, mu: Table) -> Point:
         """`at`, for a policy whose occupancy is already known."""

@@ -58,14 +58,22 @@ class Relaxation(Module):
 
     @classmethod
     def of(
-        cls, mdp: MDP, objective: Objective, limits: Sequence[Objective], masses: Array, squares: bool, subtracts: bool
+        cls,
+        mdp: MDP,
+        objective: Objective,
+        limits: Sequence[Objective],
+        masses: Array,
+        squares: bool,
+        subtracts: bool,
+        alone: bool = False,
     ) -> Self:
         """For occupancies whose steps have these `masses` `[N]`. `subtracts` is that of `may_subtract`.
 
         With `squares`, a tracking term beside others becomes a penalty too. Its weight may then be far above theirs.
+        With `alone` too, it needs no other term beside it.
         """
         terms, dtype = list(weighted_terms(objective, mdp.horizon)), masses.dtype
-        found = [_penalty_of(*term, mdp.horizon, dtype, squares and len(terms) > 1) for term in terms]
+        found = [_penalty_of(*term, mdp.horizon, dtype, squares and (alone or len(terms) > 1)) for term in terms]
         smooth = tuple(with_weights(*term) for term, penalty in zip(terms, found, strict=True) if penalty is None)
         for (term, by_step), penalty in zip(terms, found, strict=True):
             if isinstance(penalty, Square) and subtracts:  # That part stays smooth: the sum may still be convex.

@@ -1,5 +1,6 @@
 """The main loop: take steps and certify their mean, until a policy is proved optimal or none feasible."""
 
+import functools
 import inspect
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from metacurl_jax.core.modules import Filtered, Module
 from metacurl_jax.core.shapes import Count, Flag, Scalar
 from metacurl_jax.core.trees import nan_unless, select
 from metacurl_jax.objectives.algebra import is_function, terms_of
-from metacurl_jax.offline import descent, multipliers
+from metacurl_jax.offline import cycles, descent, multipliers
 from metacurl_jax.offline.certificate import Candidate, Certificate, best_of, certify
+from metacurl_jax.offline.cycles import CycleClosing, Ends
 from metacurl_jax.offline.descent import AcceleratedMirrorDescent, DescentState, StepOptions
 from metacurl_jax.offline.feasibility import Violations, ratio
 from metacurl_jax.offline.implicit import ImplicitDerivative
@@ -40,6 +42,7 @@ class Solver(Module):
       stopping: the default tolerances.
       derivative: how the solution is differentiated.
       projection: how a policy is moved onto equalities.
+      closing: how a plan is made to repeat, with `cyclic=True`.
     """
 
     descent: AcceleratedMirrorDescent = eqx.field(default_factory=AcceleratedMirrorDescent)
@@ -47,6 +50,7 @@ class Solver(Module):
     stopping: Stopping = eqx.field(default_factory=Stopping)
     derivative: ImplicitDerivative = eqx.field(default_factory=ImplicitDerivative)
     projection: Projection = eqx.field(default_factory=Projection)
+    closing: CycleClosing = eqx.field(default_factory=CycleClosing)
 
     def __check_init__(self) -> None:
         for name, kind in inspect.get_annotations(Solver).items():
@@ -87,6 +91,7 @@ class _State(NamedTuple):
       is_finite: whether the problem is finite at the uniform policy and at the start.
       has_proposal: whether the next round takes no step, and certifies `proposal` instead.
       projected_at: the step after which the mean was last projected; None if there are no equalities.
+      ends: those of that projection; None unless the plan is to repeat.
     """
 
     rounds: Count
@@ -101,6 +106,7 @@ class _State(NamedTuple):
     proposal: Table
     has_proposal: Flag
     projected_at: Count | None
+    ends: Ends | None
 
 
 def minimise(
@@ -121,7 +127,11 @@ def minimise(
         weighing = old.rounds // 2 % 3  # Two rounds each way, since every other round may certify a repair.
         is_set_up = old.rounds > 1  # Before that, the scale may be that of a huge cost which is easy to avoid.
         initial = old.initial._replace(gross_cost=is_set_up * old.initial.gross_cost)
-        certificate = certify(stopping, termination, initial, problem, current, policy, dual.duals, is_set_up, weighing)
+        ends, prove = old.ends, certify
+        if ends is not None:
+            ends = select(old.has_proposal & is_set_up, ends, Ends(single.laws_of(primal.mu)[0], dual.mean))
+            prove = functools.partial(cycles.certify, solver.closing, ends, old.gross_cost)
+        certificate = prove(stopping, termination, initial, problem, current, policy, dual.duals, is_set_up, weighing)
         candidate, infeasible = certificate.candidate, old.infeasible
         proposal, has_proposal = certificate.response, old.rounds == 0
         projected_at, eligible = old.projected_at, None
@@ -137,7 +147,12 @@ def minimise(
                 interval = jnp.where(certificate.primal_gap <= candidate.tolerance, *solver.projection.intervals)
                 due = (primal.steps.astype(dtype) >= interval * projected_at.astype(dtype)) & ~impossible
                 due = ~no_step & (due | (primal.steps >= termination.max_iter))
-                repaired = _projected(solver, problem, current, policy, certificate.mu, violations, dual, due)
+                targets = _targets(problem, current, violations, dual, due)
+                if ends is None:
+                    repaired = project(solver.projection, targets, policy, certificate.mu)[0]
+                else:
+                    given = solver.closing, solver.projection, problem, current, targets, policy, certificate
+                    repaired, ends, candidate = cycles.closed(*given, due)
                 projected_at = jnp.where(due, primal.steps, projected_at)
             proposal, has_proposal = select(has_proposal, proposal, repaired), has_proposal | due
 
@@ -149,6 +164,7 @@ def minimise(
             dual = dual._replace(length=jnp.where(no_step, dual.length, length))
         if certificate.violations is not None:
             rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, infeasible)
+            rescaled = rescaled if ends is None else cycles.with_first_spreads(relaxation, rescaled)
             dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
 
         best = best_of(stopping, old.best, candidate, bool(relaxation.limits), eligible)
@@ -164,6 +180,7 @@ def minimise(
             proposal=proposal,
             has_proposal=has_proposal,
             projected_at=projected_at,
+            ends=ends,
         )
         return _set_up(solver, problem, relaxation, new, certificate, first_round)._replace(rounds=old.rounds + 1)
 
@@ -182,10 +199,14 @@ def minimise(
     uniform = Table.of(problem.mdp.uniform_policy().astype(dtype))
     policy, dual = uniform if start is None else start, DualState.init(solver.primal_dual, relaxation)
     window, count = jnp.zeros(solver.descent.window, dtype), jnp.zeros((), jnp.int32)
+    mu, ends = policy, None
+    if problem.cycle is not None:
+        mu, ends = cycles.first_iterate(solver.closing, problem, relaxation, policy, is_warm=start is not None)
+        dual = dual._replace(multipliers=ends.multipliers, mean=ends.multipliers)
     first = _State(
         rounds=count + first_round,
         initial=InitialScale(zero, zero),
-        primal=DescentState(policy, policy, policy, zero, zero + 1, window, count),
+        primal=DescentState(policy, policy, mu, zero, zero + 1, window, count),
         dual=dual,
         gross_cost=zero,
         best=Candidate(policy, single.laws_of(0 * policy), zero, zero, zero, zero, zero, zero, dual.duals),
@@ -195,6 +216,7 @@ def minimise(
         proposal=uniform,
         has_proposal=jnp.array(start is not None),
         projected_at=count if relaxation.has_equalities else None,
+        ends=ends,
     )
     last = lax.while_loop(unfinished, one_round, first)
     best = last.best._replace(above=last.best.above + nan_unless(last.is_finite, dtype))
@@ -232,21 +254,11 @@ def _take_steps(
     return lax.fori_loop(0, steps, step, (state.primal, state.dual))
 
 
-def _projected(
-    solver: Solver,
-    problem: Problem,
-    relaxation: Relaxation,
-    policy: Table,
-    mu: Table,
-    violations: Violations,
-    dual: DualState,
-    due: Flag,
-) -> Table:
-    """The policy of occupancy `mu`, moved onto all the limits that are not relaxed. It costs nothing unless `due`."""
+def _targets(problem: Problem, relaxation: Relaxation, violations: Violations, dual: DualState, due: Flag) -> Targets:
+    """All the limits that are not relaxed. Unless it is `due`, a projection onto them costs nothing."""
     errors = jnp.where(due, violations.errors, jnp.inf)
     scales = [jnp.concatenate(relaxation.of_limits(own)) for own in (dual.spreads, violations.sizes, errors)]
-    targets = Targets(problem.mdp, problem.kernel, list(relaxation.limits.values()), 0 * scales[0], *scales)
-    return project(solver.projection, targets, policy, mu)[0]
+    return Targets(problem.mdp, problem.kernel, list(relaxation.limits.values()), 0 * scales[0], *scales)
 
 
 def _set_up(

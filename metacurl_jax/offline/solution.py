@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from metacurl_jax.constraints import is_equality
 from metacurl_jax.core.shapes import Count, Flag, Occupancy, Policy, Scalar
@@ -37,6 +38,31 @@ class Solution(NamedTuple):
     violation: Scalar
     multipliers: tuple[Array, ...]
     infeasible: Flag
+
+
+class CyclicSolution(NamedTuple):
+    """What `solve(cyclic=True)` found. Its first fields are those of a `Solution`.
+
+    `violation` also counts the total variation between the law after the last step and `initial`. `multipliers` are
+    those of the constraints alone.
+
+    Attributes:
+      initial: `[X]`, the best start. The policy brings the fleet back to it.
+      relative_values: `[X]`, the multipliers of the cycle: how much more an agent costs over all the episodes to come
+        if it starts in this state, than one drawn from `initial` in its kind. `objectives.terminal` takes them.
+    """
+
+    policy: Policy
+    occupancy: Occupancy
+    value: Scalar
+    gap: Scalar
+    iterations: Count
+    converged: Flag
+    violation: Scalar
+    multipliers: tuple[Array, ...]
+    infeasible: Flag
+    initial: Float[Array, " X"]
+    relative_values: Float[Array, " X"]
 
 
 def solution_of(

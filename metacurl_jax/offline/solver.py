@@ -7,14 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from metacurl_jax.constraints import Constraint, excess_functions
 from metacurl_jax.core import checks
 from metacurl_jax.core.compiling import jit
 from metacurl_jax.core.inputs import checked_noise, checked_policy
-from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.modules import Filtered
+from metacurl_jax.core.mdp import MDP, fixes_first_action
+from metacurl_jax.core.modules import Filtered, with_fields
 from metacurl_jax.core.shapes import Noise, Policy, Scalar
 from metacurl_jax.core.tangents import refusing_nan_gradients
 from metacurl_jax.core.trees import nan_unless
@@ -24,14 +25,17 @@ from metacurl_jax.objectives.corners import corner_kind
 from metacurl_jax.objectives.discount import weighted_terms
 from metacurl_jax.objectives.functions import trace_functions
 from metacurl_jax.objectives.outcomes import average_over_noise
+from metacurl_jax.offline import cycles
 from metacurl_jax.offline.affine import check_affine
 from metacurl_jax.offline.convexity import has_negative_factor, is_nonconvex, may_subtract
+from metacurl_jax.offline.cyclic_optimum import CyclicOptimum
 from metacurl_jax.offline.gap import duality_gap
 from metacurl_jax.offline.implicit import Optimum, Search, as_optimum
 from metacurl_jax.offline.problem import Problem, discount_in_kernel
 from metacurl_jax.offline.relaxation import Relaxation
 from metacurl_jax.offline.search import Solver, as_argument, from_argument, minimise
-from metacurl_jax.offline.solution import Solution, solution_of
+from metacurl_jax.offline.solution import CyclicSolution, Solution, solution_of
+from metacurl_jax.offline.stationary import Cycle
 from metacurl_jax.offline.stopping import Termination
 from metacurl_jax.policies.operations import pin
 from metacurl_jax.pool import Table, kernel_of, single
@@ -42,6 +46,10 @@ _NO_DERIVATIVE = (
     "solve: the gradient is NaN. Either the optimum is not unique, or too nearly so, and only its value has a "
     "derivative; or a NaN came from what you computed with it. For the first, give a temperature above 0, or a "
     "larger one."
+)
+_NO_CYCLIC_DERIVATIVE = (
+    " With cyclic=True, relative_values never have a derivative. Nor has the solution if it splits a kind into groups "
+    "that hardly mix, or if a kind has more states than the solver's closing.max_states."
 )
 
 
@@ -57,7 +65,8 @@ def solve(
     constraints: Sequence[Constraint] | None = None,
     violation_tol: Any = None,
     solver: Solver | None = None,
-) -> Solution:
+    cyclic: bool = False,
+) -> Any:
     """The best policy under a known law of the noise, with a duality gap that bounds its error.
 
     It solves, over policies π with occupancy μ::
@@ -88,7 +97,19 @@ def solve(
       constraints: limits from `metacurl_jax.constraints`.
       violation_tol: by how much an entry may be over its limit. By default 2e-3 of what the policy spends on it.
       solver: the settings of the method. By default `Solver()`.
+      cyclic: find the best repeating plan. The start is then free, apart from the share of each kind in a mixed fleet,
+        and the law after the last step must equal it.
+
+    Returns:
+      A `Solution`; or if `cyclic`, a `CyclicSolution`, which also has that start and the states' relative values.
     """
+    if not isinstance(cyclic, bool | np.bool_):
+        raise ValueError(f"cyclic: got {type(cyclic).__name__}, expected True or False. Under jit it must be static.")
+    if cyclic and fixes_first_action(mdp):
+        raise ValueError(
+            f"cyclic: the start is free, but mdp.initial has shape {list(mdp.initial.shape)}, which pins the first "
+            "action. Build the MDP with a start [X]. To restrict the first action, use `allowed`."
+        )
     noise, termination = checked_noise(mdp, noise), Termination.checked(tol, violation_tol, max_iter)
     temperature = checks.check_scalar("temperature", temperature)
     if checks.is_concrete(temperature) and float(temperature) == 0:
@@ -98,10 +119,11 @@ def solve(
     objective, *limits = (
         trace_functions(part, mdp.shape, dtype) for part in (objective, *excess_functions(constraints))
     )
+    message = _NO_DERIVATIVE + _NO_CYCLIC_DERIVATIVE * bool(cyclic)
     given = refusing_nan_gradients(
-        (mdp, checks.on_device(noise, dtype), objective, tuple(limits), temperature), _NO_DERIVATIVE
+        (mdp, checks.on_device(noise, dtype), objective, tuple(limits), temperature), message
     )
-    solution = _solve(*given, start, termination, as_argument(solver), may_subtract(objective, *limits))
+    solution = _solve(*given, start, termination, as_argument(solver), may_subtract(objective, *limits), bool(cyclic))
     if checks.is_concrete(solution.gap) and not solution.converged:
         explain_failure(mdp, objective, limits, solution)
     return solution
@@ -137,7 +159,9 @@ def _exploitability(mdp: MDP, noise: Noise, objective: Objective, policy: Policy
     return duality_gap(problem, point)[0] + nan_unless(jnp.isfinite(point.value), noise.dtype)
 
 
-def explain_failure(mdp: MDP, objective: Objective, limits: Sequence[Objective], solution: Solution) -> None:
+def explain_failure(
+    mdp: MDP, objective: Objective, limits: Sequence[Objective], solution: Solution | CyclicSolution
+) -> None:
     """Say why an eager call did not converge, where the cause lies in the problem."""
     terms = [term for term, _ in weighted_terms(objective, mdp.horizon)]
     culprit = "objective or constraints" if limits else "objective"
@@ -164,7 +188,8 @@ def explain_failure(mdp: MDP, objective: Objective, limits: Sequence[Objective],
             stacklevel=3,
         )
     elif solution.infeasible:
-        message = "constraints: no policy meets them all, so the solution breaks them; see its `infeasible`."
+        plan = "repeating plan" if isinstance(solution, CyclicSolution) else "policy"
+        message = f"constraints: no {plan} meets them all, so the solution breaks them; see its `infeasible`."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     elif (
         any(map(is_function, terms))
@@ -180,7 +205,7 @@ def explain_failure(mdp: MDP, objective: Objective, limits: Sequence[Objective],
         )
 
 
-@functools.partial(jit, static_argnames="subtracts")
+@functools.partial(jit, static_argnames=("subtracts", "cyclic"))
 def _solve(
     mdp: MDP,
     noise: Noise,
@@ -191,20 +216,31 @@ def _solve(
     termination: Termination,
     settings: Filtered | None,
     subtracts: bool,
-) -> Solution:
+    cyclic: bool,
+) -> Solution | CyclicSolution:
     dtype, masses, solver = noise.dtype, jnp.ones(mdp.horizon, noise.dtype), from_argument(settings, noise.dtype)
     objective, *excess = (average_over_noise(part, mdp, noise) for part in (objective, *limits))
     problem = Problem(mdp, kernel_of(mdp, noise), objective, None if temperature is None else temperature.astype(dtype))
     # The iterations are not differentiated: `as_optimum` supplies the derivatives.
     fixed, fixed_limits, start, termination = lax.stop_gradient((problem, excess, start, termination))
     searched = fixed
-    if not limits and temperature is None:
+    if cyclic:
+        searched = fixed._replace(cycle=Cycle())
+        solver = with_fields(solver, **solver.closing.adapted(solver.primal_dual, solver.projection))
+    elif not limits and temperature is None:
         floored, kernel = discount_in_kernel(fixed.mdp, fixed.objective, fixed.kernel)
         searched = fixed._replace(objective=floored, kernel=kernel)
-    relaxation = Relaxation.of(fixed.mdp, searched.objective, fixed_limits, masses, temperature is None, subtracts)
+    relaxation = Relaxation.of(
+        fixed.mdp, searched.objective, fixed_limits, masses, temperature is None, subtracts, cyclic
+    )
+    if cyclic:
+        relaxation = cycles.with_closure(searched, relaxation)
     first = None if start is None else single.restricted(fixed.mdp, Table.of(start.astype(dtype)))
     result = minimise(solver, searched, relaxation, first, termination)
-    best = result.best
+    best, cycle = result.best, None
+    if cyclic:
+        cycle = CyclicOptimum.of(solver.closing, problem, relaxation, best)
+        problem, relaxation, best = cycle.problem, cycle.relaxation, cycle.best
     mu = single.joint(fixed.mdp, best.laws, best.policy)
     nonconvex = is_nonconvex(fixed, fixed.objective, fixed_limits, mu, subtracts)
 
@@ -214,4 +250,6 @@ def _solve(
     policy, mu, value, residuals, multipliers = as_optimum(
         problem, excess, found, Search(solver.derivative, relaxation, best.duals)
     )
-    return solution_of(pin(mdp, policy.array()), mu.array(), value, result, nonconvex, excess, residuals, multipliers)
+    arrays = pin(mdp, policy.array()), mu.array()
+    solution = solution_of(*arrays, value, result, nonconvex, excess, residuals, multipliers)
+    return solution if cycle is None else cycle.extended(solution)

@@ -5,6 +5,7 @@
 | `Pool` | K policies: `evaluate`, `step` (which also resets), `mix`, `replace` |
 | `Table`, `entrywise`, `sum_of`, `single` | one policy, occupancy or cost; arithmetic on them; the passes over one |
 | `Kernel`, `kernel_of`, `kernel_of_each`, `kernel_of_kinds`, `Junctions` | a law of the noise, ready for the passes |
+| `first_values` | backward passes over one policy that also give the value of each first state |
 | `terms` | what objectives are written with, so that they read a pool where it lies |
 | `added`, `summed` | the sum over a short leading axis, in one pass; that over a long axis, in few kernels |
 | `small`, `apart` | arithmetic on small arrays, in few kernels; a call whose kernels are the same wherever it is made |
@@ -13,7 +14,7 @@
 Nothing here validates its input.
 """
 
-from metacurl_jax.pool import single, small, terms
+from metacurl_jax.pool import first_values, single, small, terms
 from metacurl_jax.pool.fence import apart
 from metacurl_jax.pool.junctions import ByJunction, Junctions
 from metacurl_jax.pool.kernel import Kernel, kernel_of, kernel_of_each, kernel_of_kinds
@@ -39,6 +40,7 @@ __all__ = [
     "batchable",
     "entrywise",
     "evaluate_blends",
+    "first_values",
     "kernel_of",
     "kernel_of_each",
     "kernel_of_kinds",

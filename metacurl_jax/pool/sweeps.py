@@ -105,13 +105,14 @@ def backward(
     rate: ByLane | None = None,
     masked: bool = True,
     linear: bool = False,
+    last: Array | None = None,
 ) -> Lanes:
     """Dynamic programming: the outputs of `choose(q, *tables) -> (value, output)` at each step.
 
     q `[A, X·L]` is the cost, times its lane's `rate`, plus the expected next value. If `masked`, it is infinite at
     forbidden actions. With a `rate`, an infinite cost elsewhere makes it NaN. `choose` may close over no traced value.
     The outputs are written over the cost, or `over` another table, which `choose` then gets before the others.
-    `linear` is for a pass over tangents, which JAX must be able to transpose.
+    `linear` is for a pass over tangents, which JAX must be able to transpose. `last` is the value after the end.
     """
     _, states, actions = mdp.shape
 
@@ -137,7 +138,8 @@ def backward(
         allowed=flip(mdp.allowed).reshape(-1, actions * states, 1) if masked else None,
         tables=tables,
     )
-    last, target = jnp.zeros(cost.shape[-1], cost.dtype), cost if over is None else jnp.broadcast_to(over, cost.shape)
+    last = jnp.zeros(cost.shape[-1], cost.dtype) if last is None else last
+    target = cost if over is None else jnp.broadcast_to(over, cost.shape)
     return (stack_steps if linear else rewrite_steps)((look_ahead, decide), last, target, read, reverse=True)
 
 
@@ -177,13 +179,14 @@ def smoothed_mirror(
 def _smoothed_mirror(
     kernel: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array, *wanted: Array
 ) -> Lanes:
-    def choose(q: Array, policy: Array, kept: Array, floor: Array, *wanted: Array) -> tuple[Array, Array]:
-        # The shift cancels in both results, so holding it constant changes no derivative.
-        shift = least(lax.stop_gradient(q))
-        value, new = _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
-        return value, jnp.where(wanted[0], new, policy) if wanted else new
+    return backward(mdp, kernel, mirror_choice, cost, kept, floor, *wanted, over=policy, rate=rate)
 
-    return backward(mdp, kernel, choose, cost, kept, floor, *wanted, over=policy, rate=rate)
+
+def mirror_choice(q: Array, policy: Array, kept: Array, floor: Array, *wanted: Array) -> tuple[Array, Array]:
+    # The shift cancels in both results, so holding it constant changes no derivative.
+    shift = least(lax.stop_gradient(q))
+    value, new = _tilt((kept[None] * policy + floor[None]) * jnp.exp(shift[None] - q), shift)
+    return value, jnp.where(wanted[0], new, policy) if wanted else new
 
 
 def _exponent(_: Kernel, mdp: MDP, policy: Lanes, cost: Lanes, rate: ByLane, kept: Array, floor: Array) -> Lanes:
@@ -197,7 +200,7 @@ def _tangent(stepped: Lanes, exponent: Lanes, kernel: Kernel, mdp: MDP, *_: Arra
 
     So reverse mode keeps that policy alone, and none of the pass's inner tables.
     """
-    return stepped * backward(mdp, kernel, _advantage, exponent, stepped, masked=False, linear=True)
+    return stepped * backward(mdp, kernel, advantage_choice, exponent, stepped, masked=False, linear=True)
 
 
 def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
@@ -216,10 +219,10 @@ def exact_mirror(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
 @jax.jit
 def advantages(mdp: MDP, kernel: Kernel, policy: Lanes, cost: Lanes) -> Lanes:
     """Q - V of a policy, with no regularisation."""
-    return backward(mdp, kernel, _advantage, cost, policy, masked=False)
+    return backward(mdp, kernel, advantage_choice, cost, policy, masked=False)
 
 
-def _advantage(q: Array, policy: Array) -> tuple[Array, Array]:
+def advantage_choice(q: Array, policy: Array) -> tuple[Array, Array]:
     value = total(policy * q)
     return value, q - value[None]
 

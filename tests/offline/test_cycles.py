@@ -1,0 +1,129 @@
+"""`solve(cyclic=True)` against CVXPY, closed forms and finite differences."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import metacurl_jax as mc
+from metacurl_jax import constraints, objectives
+from tests import repeating
+from tests.problems import random_mdp
+from tests.repeating import WORLDS, Task
+
+
+def check(w, task, solution=None):
+    found = repeating.claim(w, task, solution)
+    assert found.settled and found.gap_holds and not found.is_false, found
+    assert found.infeasible or (found.miss < 1e-5 and found.drift < 1e-3), found
+    return found
+
+
+def solved(w, task, **options):
+    return mc.solve(w.mdp, w.noise, **task.arguments, cyclic=True, **options)
+
+
+@pytest.mark.parametrize("world", WORLDS)
+def test_it_finds_the_best_repeating_plan(world):
+    w = world(np.random.default_rng(0), 5)
+    check(w, repeating.priced_tracking(w))
+
+
+@pytest.mark.slow
+def test_a_limit_is_kept_or_proved_impossible():
+    worlds = [world(np.random.default_rng(seed), 5) for world in WORLDS for seed in (1, 2)]
+    found = [check(w, repeating.limited(w)) for w in worlds]
+    assert 0 < sum(own.infeasible for own in found) < len(found)
+
+
+@pytest.mark.slow
+def test_it_takes_equalities_and_costs_of_the_noise_and_a_start():
+    w = repeating.scattered(np.random.default_rng(3), 3)
+    cost, end = w.rng.normal(size=w.table.shape), w.rng.normal(size=w.states)
+    mean = np.einsum("nxae,ne->nxa", cost, w.noise)
+    mean[-1] += w.kernel[-1] @ end
+    miss = cp.sum(w.loads) - (energy := (w.minimum(cp.sum(w.loads)) - w.minimum(-cp.sum(w.loads))) / 2)
+    arguments = {
+        "objective": objectives.outcome_cost(cost) + objectives.terminal(end),
+        "constraints": [constraints.equal(objectives.linear(w.load) - energy)],
+    }
+    task = Task(arguments, repeating.inner(mean, w.mu), (miss, -miss))
+    best = solved(w, task, start=w.mdp.uniform_policy())
+    check(w, task, best)
+    assert len(best.multipliers) == 1 and best.violation < 1e-5
+
+
+def test_a_fleet_that_starts_elsewhere_joins_the_cycle():
+    """Levels 0 to 2 are best, and leaving the others takes a toll that is more than many days' loss."""
+    w = repeating.battery(np.random.default_rng(0), 5)
+    levels, price = np.arange(w.states)[:, None], np.array([1.0, 1, 3, 3, 2])[:, None, None]
+    cost = price * w.load + 0.01 * (levels > 2) + 0.5 * (levels > 2) * np.abs(w.load) * 4
+    objective = objectives.tracking(w.load, np.zeros(5), 0.01) + objectives.linear(cost)
+    best = mc.solve(w.mdp, w.noise, objective, cyclic=True)
+    assert best.converged and best.initial[3:].sum() < 1e-6
+    assert w.after(best.policy, np.ones(w.states) / w.states, 30)[3:].sum() < 1e-6
+    assert best._fields[: len(mc.Solution._fields)] == mc.Solution._fields
+
+
+@pytest.mark.slow
+def test_the_relative_values_solve_bellmans_equation_and_the_value_has_a_gradient():
+    w = repeating.tank(np.random.default_rng(4), 4)
+    cost = w.rng.random(w.shape)
+
+    def value(cost, noise):
+        best = mc.solve(w.mdp, noise, objectives.linear(cost), cyclic=True)
+        return best.value, best
+
+    (by_cost, by_noise), best = jax.grad(value, (0, 1), has_aux=True)(cost, w.noise)
+    values = np.asarray(best.relative_values, float)
+    for step in reversed(range(4)):
+        values = (cost[step] + w.kernel[step] @ values).min(-1)
+    np.testing.assert_allclose(values - best.relative_values, best.value, rtol=1e-3)
+    assert abs(best.initial @ best.relative_values) < 1e-4
+    np.testing.assert_allclose(by_cost, best.occupancy, atol=1e-5)
+
+    change = 1e-4 * w.noise * (w.rng.random(w.noise.shape) - 0.5)
+    change[:, 0] -= change.sum(1)
+    moved = [repeating.World(w.rng, w.table, w.allowed, w.noise + sign * change, w.load) for sign in (1, -1)]
+    above, below = (own.minimum(repeating.inner(cost, own.mu)) for own in moved)
+    np.testing.assert_allclose(np.sum(by_noise * change), (above - below) / 2, rtol=2e-2)
+
+
+@pytest.mark.slow
+def test_the_solution_differentiates_where_it_is_unique_and_is_refused_elsewhere():
+    def probed(shift, temperature, table, allowed, noise, load, target, probe):
+        moved = noise + shift[0] * np.array([[1.0, -1, 0]])
+        objective = objectives.tracking(load, target + shift[1])
+        best = mc.solve(
+            mc.MDP(table, np.eye(16)[0], allowed=allowed), moved, objective, temperature=temperature, cyclic=True
+        )
+        return jnp.stack([best.value, jnp.sum(probe * best.occupancy), best.relative_values[0]])
+
+    def exactly(w, shift, temperature, target, probe):
+        w = repeating.World(w.rng, w.table, w.allowed, w.noise + shift[0] * np.array([1.0, -1, 0]), w.load)
+        entropy = cp.sum(cp.rel_entr(w.mu, cp.vstack([w.laws] * w.actions).T))
+        value = w.minimum(cp.sum_squares(w.loads - target - shift[1]) / 2 + temperature * entropy)
+        return np.array([value, np.sum(probe.reshape(w.mu.shape) * w.mu.value)])
+
+    jacobian = jax.jit(jax.jacrev(probed))
+    for world, temperature in ((repeating.scattered, 0.1), (repeating.tank, 0.1), (repeating.battery, 0.0)):
+        w = world(np.random.default_rng(5), 3)
+        target, probe = w.target() / 4, w.rng.normal(size=w.shape)
+        found = jacobian(np.zeros(2), temperature, w.table, w.allowed, w.noise, w.load, target, probe)
+        assert np.isfinite(found[0]).all() and np.isnan(found[2]).all()
+        if temperature == 0:  # Many plans follow the curve.
+            assert np.isnan(found[1]).all()
+            continue
+        above, below = (
+            [exactly(w, step, temperature, target, probe) for step in size * np.eye(2)] for size in (1e-3, -1e-3)
+        )
+        np.testing.assert_allclose(found[:2], (np.array(above) - below).T / 2e-3, rtol=3e-2, atol=3e-3)
+
+
+def test_bad_arguments_are_named():
+    pinned, free, objective = random_mdp("pinned"), random_mdp(), objectives.entropy()
+    with pytest.raises(ValueError, match=r"cyclic: the start is free, but mdp.initial has shape \[5, 3\]"):
+        mc.solve(pinned, np.ones(3) / 3, objective, cyclic=True)
+    with pytest.raises(ValueError, match="cyclic: got str, expected True or False"):
+        mc.solve(free, np.ones(3) / 3, objective, cyclic="no")
