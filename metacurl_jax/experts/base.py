@@ -41,7 +41,7 @@ class Feedback(NamedTuple):
       mdp: the dynamics, with the start of the coming episode.
       noise: the estimate of the law of the noise in the coming episode.
       objective: that of the episode whose feedback has come, as a function of μ; 0 unless `tick.known`. Under
-        constraints it includes their penalty.
+        constraints it includes their penalty, and in a cyclic learner the terminal cost.
       forecast: the caller's, of the coming objective; or None.
       episodes: how many have been learned from, as a float; at least 1.
       kernel: `noise`, laid out for the passes over the horizon.
@@ -79,7 +79,7 @@ class Played(NamedTuple):
       noise: the law that had been expected for it.
       hindsight: the estimate of its law, now that it has been seen.
       raw_objective: as the caller gave it, with any costs of outcomes not yet averaged.
-      penalty: what constraints or an exploration bonus add to the coming objective.
+      penalty: what constraints, a terminal cost or an exploration bonus add to the coming objective.
     """
 
     mdp: MDP

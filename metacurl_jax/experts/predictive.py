@@ -42,6 +42,14 @@ class PredictionState(NamedTuple):
     hedge: Table
 
 
+class Prediction(NamedTuple):
+    """The state with one more objective; the cost by which the next will differ; and whether this one was usable."""
+
+    state: PredictionState
+    change: Table
+    usable: Flag
+
+
 class PlanOnPrediction(ExpertGroup):
     """One expert that plans on F_t(μ) + ⟨ĝ_{t+1} - g_t, μ⟩, where ĝ forecasts the gradients g of the objectives F.
 
@@ -75,9 +83,10 @@ class PlanOnPrediction(ExpertGroup):
     def advise(self, state: PredictionState) -> Advice:
         return state.planner.advice()
 
-    def update_group(self, state: PredictionState, gradients: Any, feedback: Feedback) -> GroupUpdate:
+    def update_group(self, state: PredictionState | Prediction, gradients: Any, feedback: Feedback) -> GroupUpdate:
+        """A caller that has needed the `Prediction` already gives it in place of the state."""
         known = feedback.tick.known
-        state, extra_cost, usable = self._predict(state, feedback)
+        state, extra_cost, usable = state if isinstance(state, Prediction) else self.predict(state, feedback)
         problem = Problem(feedback.mdp, feedback.kernel, feedback.repeated_objective(), extra_cost=extra_cost)
         (policy, rate), hedge = state.planner.plan, state.hedge
         mu = single.occupancy(feedback.mdp, feedback.kernel, policy)
@@ -95,11 +104,8 @@ class PlanOnPrediction(ExpertGroup):
         update = replan(self.planner, problem._replace(extra_cost=extra_cost + hedge), Plan(policy, rate), mu, known)
         return update._replace(state=state._replace(planner=update.state, hedge=hedge))
 
-    def _predict(self, state: PredictionState, feedback: Feedback) -> tuple[PredictionState, Table, Flag]:
-        """The state with one more objective; the cost by which the next will differ; and whether this one was usable.
-
-        The penalty of constraints is left out. It reacts to the plans, so a forecast of it would feed on itself.
-        """
+    def predict(self, state: PredictionState, feedback: Feedback) -> Prediction:
+        """Penalties and terminal costs are left out. They react to the plans, so a forecast would feed on itself."""
         (reference, gradient, change), unusable = constant_if_bad(lambda: self._compare(state, feedback))
         usable, mdp = ~unusable, feedback.mdp
         step = jnp.where(usable, change.array().reshape(mdp.horizon, -1), 0)
@@ -108,7 +114,7 @@ class PlanOnPrediction(ExpertGroup):
         series, coming = recomputed(lambda: self.forecaster.update(state.series, level, tick, resolution=resolution))
         reference, gradient = select(usable, (reference, gradient), (state.reference, state.gradient))
         state = state._replace(reference=reference, gradient=gradient, series=series)
-        return state, Table.of(jnp.where(usable, coming - level, 0).reshape(mdp.shape)), usable
+        return Prediction(state, Table.of(jnp.where(usable, coming - level, 0).reshape(mdp.shape)), usable)
 
     def _compare(self, state: PredictionState, feedback: Feedback) -> tuple[tuple[Table, Table, Table], Flag]:
         """The next reference, the gradient there, and its change since the last objective; and whether to drop them."""

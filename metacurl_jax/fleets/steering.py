@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxtyping import Int
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.arithmetic import ratio
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.shapes import Count, Noise, Occupancy, Policy
+from metacurl_jax.core.shapes import Count, Noise, Occupancy, Policy, Start
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.replanning import solve_remaining
 from metacurl_jax.offline.stopping import Termination
@@ -19,6 +20,9 @@ from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.policies.transitions import draw_step
 
 __all__ = ["assign_actions"]
+
+# The error of a share times the number of agents, in machine epsilons.
+_ROUNDINGS = 8
 
 
 def assign_actions(key: chex.PRNGKey, chances: Any, states: Any) -> Int[Array, " agents"]:
@@ -62,6 +66,19 @@ def _assign(key: chex.PRNGKey, chances: Array, states: Array) -> Array:
     return jnp.zeros_like(chosen).at[order].set(chosen)
 
 
+def place_agents(key: chex.PRNGKey, law: Start, agents: int) -> Int[Array, " agents"]:
+    """Their states, in order, by systematic sampling. Any range of states gets its share to within one agent.
+
+    A law that is the shares of so many agents gives those agents back.
+    """
+    expected = agents * law / law.sum()
+    whole = jnp.floor(expected * (1 + _ROUNDINGS * jnp.finfo(law.dtype).eps)).astype(jnp.int32)
+    rest = jnp.cumsum(jnp.maximum(expected - whole, 0))
+    drawn = jnp.floor(ratio(rest, rest[-1]) * (agents - whole.sum()) + jax.random.uniform(key, dtype=law.dtype))
+    ends = jnp.cumsum(whole) + drawn.astype(jnp.int32)
+    return jnp.minimum(jnp.searchsorted(ends, jnp.arange(agents), side="right"), len(law) - 1).astype(jnp.int32)
+
+
 class Replanner(NamedTuple):
     """The inputs of `solve_from` that stay the same through an episode. `noise` is the learner's estimate."""
 
@@ -89,9 +106,11 @@ def play_steps(
     agents: int,
     independent: bool,
     replanner: Replanner | None,
+    first: Int[Array, " agents"] | None = None,
 ) -> tuple[Trajectory, Occupancy]:
     """One episode of a fleet, whose policy is planned again before each step if there is a `replanner`.
 
+    The agents start in the states `first`, or are drawn from `mdp.initial`.
     Returns the trajectories, with a leading axis of agents, and the fleet's share in each state and action.
     """
     dtype = checks.float_type(mdp.initial, noise, policy)
@@ -114,7 +133,8 @@ def play_steps(
         past = past.at[n].set(shares(mdp.shape[1:], states, actions) + 0 * chances.sum())  # 0 × NaN passes a NaN on.
         return (following, policy, past), (states, actions, outcomes)
 
-    first = draw(starting, mdp.initial.reshape(mdp.num_states, -1).sum(1))
+    if first is None:
+        first = draw(starting, mdp.initial.reshape(mdp.num_states, -1).sum(1))
     carry = first, policy.astype(dtype), jnp.zeros(mdp.shape, dtype)
     (last, _, mu), (states, actions, outcomes) = lax.scan(step, carry, jnp.arange(mdp.horizon))
     return Trajectory(jnp.append(states, last[None], axis=0).T, actions.T, outcomes.T), mu

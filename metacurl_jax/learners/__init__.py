@@ -16,12 +16,14 @@ from metacurl_jax.exploration.support import support_mdp
 from metacurl_jax.exploration.window import TransitionWindow
 from metacurl_jax.learners.black_boxes import BlackBoxes, GreedyBoxes
 from metacurl_jax.learners.constrained import Constrained
+from metacurl_jax.learners.cyclic import Cyclic
 from metacurl_jax.learners.ensemble import Ensemble
 from metacurl_jax.learners.exploring.algorithm import Exploring
 from metacurl_jax.learners.exploring.baselines import BonusMDCURL, OptimisticReplan, PosteriorSampling
 from metacurl_jax.learners.exploring.master import Master
 from metacurl_jax.learners.learner import build
 from metacurl_jax.learners.meta import MetaCURL
+from metacurl_jax.learners.terminal import TerminalValue
 from metacurl_jax.offline.safe_policy import SafePolicySearch
 
 __all__ = [
@@ -29,6 +31,7 @@ __all__ = [
     "BonusMDCURL",
     "Constrained",
     "CostEstimator",
+    "Cyclic",
     "Ensemble",
     "ExplorationBonus",
     "Exploring",
@@ -41,6 +44,7 @@ __all__ = [
     "PosteriorSampling",
     "RowChangePoints",
     "SafePolicySearch",
+    "TerminalValue",
     "TransitionWindow",
     "build",
     "support_mdp",

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from metacurl_jax.constraints import Constraint, excess_functions
 from metacurl_jax.core import checks
 from metacurl_jax.core.context import Schema
@@ -14,6 +16,7 @@ from metacurl_jax.estimators.base import checked_estimator
 from metacurl_jax.experts import compact, defaults, lean
 from metacurl_jax.experts.base import ExpertGroup
 from metacurl_jax.learners.constrained import Constrained
+from metacurl_jax.learners.cyclic import Cyclic
 from metacurl_jax.learners.ensemble import Ensemble
 from metacurl_jax.learners.learner import Learner, build
 from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, check_regressions_fit, ensemble_bytes, size
@@ -33,6 +36,7 @@ def adaptive_metacurl(
     delay: int = 0,
     margin: Any = 2.5,
     experts: Sequence[ExpertGroup] | None = None,
+    cyclic: bool = False,
 ) -> Learner:
     """Eleven experts, mixed as occupancy measures under one estimate of the coming noise: μ = Σ_k w_k · μ_k.
 
@@ -68,13 +72,19 @@ def adaptive_metacurl(
         a law that is `known`, a policy goes right up to the limits.
       experts: in place of `experts.defaults()`. `[*mc.experts.defaults(), Own()]` adds an `experts.Expert` of your own.
         They are taken as they are, whatever `memory_limit` says.
+      cyclic: each episode starts where the last ended, and the learner steers to the best repeating plan, by a terminal
+        cost that it learns (`learners.Cyclic`). Give `update` the fleet's law as `initial` where you know it.
+        Otherwise it goes by its own model, from `mdp.initial`.
     """
     labels = 0 if contexts is None else checks.check_count("contexts", contexts)
     schema = checked_schema(mdp, labels, covariates, delay)
     is_constrained, margin = bool(excess_functions(constraints)), checks.check_scalar("margin", margin)
+    if not isinstance(cyclic, bool | np.bool_):
+        raise ValueError(f"cyclic: got {cyclic!r}, expected True or False.")
     if experts is None:
-        experts = _experts_that_fit(mdp, schema, (_FOOTPRINT_OF_CONSTRAINTS + delay) * is_constrained, memory_limit)
-    algorithm = Ensemble(
+        besides = (_FOOTPRINT_OF_CONSTRAINTS + delay) * is_constrained + int(cyclic)
+        experts = _experts_that_fit(mdp, schema, besides, memory_limit)
+    algorithm = (Cyclic if cyclic else Ensemble)(
         experts,
         checked_estimator(estimator, anticipating()),
         contexts=labels,

@@ -20,6 +20,7 @@ from metacurl_jax.learners.state import State
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.gate import gated
 from metacurl_jax.objectives.outcomes import average_over_noise, needs_noise
+from metacurl_jax.policies.carrying import next_start
 from metacurl_jax.policies.operations import pin
 from metacurl_jax.pool import Table
 
@@ -82,7 +83,7 @@ class Agent(Module):
         sound = is_ours & (old.episode >= 0)
         old, fault = dataclasses.replace(old, episode=jnp.maximum(old.episode, 0)), ~(sound & valid)
         if self.algorithm.keeps_time:
-            new, info, (missed, failed) = self._go_on(old, arrival, upcoming, sound)
+            new, info, (missed, failed) = self._go_on(old, arrival, given, upcoming, sound)
             fault |= failed
             new = dataclasses.replace(new, mdp_checksum=jnp.where(is_ours, self.mdp_checksum, old.mdp_checksum))
         else:
@@ -98,11 +99,12 @@ class Agent(Module):
         mdp = self.starting_at(start)
         policy, moved = pin(mdp, state.policy), (start != state.initial).any()
         memory = only_if(moved, lambda own: self.algorithm.with_start(own, mdp, Table.of(policy)), state.memory)
-        return dataclasses.replace(state, policy=select(moved, policy, state.policy), initial=start, memory=memory)
+        state = dataclasses.replace(state, policy=select(moved, policy, state.policy), initial=start, memory=memory)
+        return state.with_fleet(start)
 
     def amended(self, state: State, given: Given) -> State:
         """`before`, for what the caller has given, and nothing else."""
-        upcoming = self._upcoming(given)[0]
+        upcoming = self._upcoming(given, state.fleet)[0]
         pairs = zip(given.context, upcoming.context, strict=True)
         return self.before(state, upcoming.initial, Context(*(None if raw is None else own for raw, own in pairs)))
 
@@ -119,7 +121,7 @@ class Agent(Module):
         """For a start that has been checked."""
         return with_fields(self.mdp, initial=initial)
 
-    def _upcoming(self, given: Given) -> tuple[Upcoming, Flag]:
+    def _upcoming(self, given: Given, default_start: Start | None = None) -> tuple[Upcoming, Flag]:
         """With defaults in place of what is missing or invalid; and whether the start and the label were valid."""
         schema, initial, valid = self.algorithm.schema or Schema(), given.initial, jnp.ones((), bool)
         label, covariates = None, None
@@ -132,10 +134,11 @@ class Agent(Module):
             covariates = jnp.full(schema.covariates, jnp.nan, self.mdp.initial.dtype)
             if (raw := given.context.covariates) is not None:
                 covariates = jnp.where(jnp.isinf(raw), covariates, raw)
+        mdp = self.mdp if default_start is None else self.starting_at(default_start)
         if initial is not None:
             is_law = (initial >= 0).all() & (jnp.abs(initial.sum() - 1) <= _START_TOLERANCE)
-            initial, valid = jnp.where(is_law, initial, self.mdp.initial), valid & is_law
-        mdp = self.mdp if initial is None else self.starting_at(initial)
+            initial, valid = jnp.where(is_law, initial, mdp.initial), valid & is_law
+            mdp = self.starting_at(initial)
         return Upcoming(mdp, given.forecast, initial, Context(label, covariates)), valid
 
     def _init_on_forecast(self, key: Array, first: Upcoming) -> tuple[tuple[Table, Any], Flag]:
@@ -144,7 +147,9 @@ class Agent(Module):
         policy, memory = self.algorithm.init(key, first)
         return (policy, memory), ~finite(policy)
 
-    def _go_on(self, old: State, arrival: Arrival, upcoming: Upcoming, sound: Flag) -> tuple[State, Info, Skips]:
+    def _go_on(
+        self, old: State, arrival: Arrival, given: Given, upcoming: Upcoming, sound: Flag
+    ) -> tuple[State, Info, Skips]:
         """For an algorithm that keeps time. The feedback is judged first, and the algorithm never sees a bad one."""
         due, queue = self._decision(old), None
         if old.queue is not None:
@@ -156,6 +161,8 @@ class Agent(Module):
             tick = tick._replace(known=tick.known & ~fault)
         else:
             estimator_state = recomputed(lambda: self.algorithm.absorb(self.mdp, old.memory, counts, tick))
+        if self.algorithm.is_cyclic:
+            upcoming = self._upcoming(given, self._last_end(old, estimator_state, tick.known))[0]
         arrival = arrival._replace(objective=gated(arrival.objective, tick.known))
         episode = self._episode(old, due, arrival, counts, upcoming, tick, estimator_state)
         if not needs_noise(arrival.objective):  # Otherwise it is now averaged under another law than in the review.
@@ -163,6 +170,15 @@ class Agent(Module):
         policy, memory, info = self.algorithm.update(old.memory, episode)
         new = dataclasses.replace(self._state(policy, upcoming, old.episode + tick.known, memory), queue=queue)
         return new, info, Skips(due.is_played & ~tick.known, fault | info.skipped)
+
+    def _last_end(self, old: State, absorbed: Any, known: Flag) -> Start:
+        """Where the episode just played has ended: under its noise as seen, or as expected if that is yet to come."""
+        estimator = self.algorithm.estimator
+        law = estimator.estimate(self.mdp, self.algorithm.estimator_state(old.memory))
+        if old.queue is None:
+            seen = estimator.hindsight(self.mdp, absorbed)
+            law = jnp.where(known, estimator.estimate(self.mdp, absorbed) if seen is None else seen, law)
+        return next_start(self.starting_at(old.initial), jnp.asarray(law), old.policy)
 
     def _review(self, memory: Any, number: Count, due: Decision, arrival: Arrival, sound: Flag) -> tuple[Any, Review]:
         """The counts, which are 0 if the feedback cannot be used; and the algorithm's review of it."""
@@ -233,4 +249,6 @@ class Agent(Module):
         return Decision(Table.of(state.policy), state.initial, context, grounds, jnp.ones((), bool))
 
     def _state(self, policy: Table, coming: Upcoming, episode: Count, memory: Any) -> State:
-        return State(pin(coming.mdp, policy.array()), coming.mdp.initial, episode, memory, self.mdp_checksum)
+        start = coming.mdp.initial
+        fleet = start if self.algorithm.is_cyclic else None
+        return State(pin(coming.mdp, policy.array()), start, episode, memory, self.mdp_checksum, fleet=fleet)

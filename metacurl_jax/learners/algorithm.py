@@ -188,6 +188,15 @@ class Algorithm(Module):
         """The state, with the fields of `context` that are not None as those of the coming episode."""
         return state
 
+    @property
+    def is_cyclic(self) -> bool:
+        """Whether an episode starts where the last ended, unless the caller says otherwise. It must keep time."""
+        return False
+
+    def terminal_cost(self, mdp: MDP, state: Any) -> Objective | None:
+        """What its coming plans add to the objective, for the sake of later episodes."""
+        return None
+
     def limits(self) -> tuple[Objective, ...]:
         """The functions g of the constraints g(μ) ≤ 0 that its policies meet."""
         return ()
@@ -229,6 +238,13 @@ class Wrapper(Algorithm):
     @property
     def schema(self) -> Schema | None:
         return self.inner.schema
+
+    @property
+    def is_cyclic(self) -> bool:
+        return self.inner.is_cyclic
+
+    def terminal_cost(self, mdp: MDP, state: Any) -> Objective | None:
+        return self.inner.terminal_cost(mdp, state.inner)
 
     def context(self, state: Any) -> Context:
         return self.inner.context(state.inner)

@@ -41,6 +41,7 @@ class EnsembleState(NamedTuple):
       mixed_laws: the state laws of the mixture, under the estimate.
       weights, estimator: the states of the aggregator and of the estimator.
       context: the coming episode's label and covariates.
+      terminal: only that of a `Cyclic` ensemble has one.
     """
 
     experts: dict[str, Any]
@@ -49,6 +50,7 @@ class EnsembleState(NamedTuple):
     weights: FixedShareState
     estimator: Any
     context: Context
+    terminal: Any = None
 
 
 class Grounds(NamedTuple):
@@ -58,6 +60,7 @@ class Grounds(NamedTuple):
     shares: ByExpert
     mixed_laws: StateLaws
     noise: Noise
+    terminal: Any = None
 
 
 def _as_tuple(experts: Any) -> tuple[Any, ...]:
@@ -95,7 +98,7 @@ class Ensemble(Algorithm):
         mdp = first.mdp
         estimator_state, weights = self.estimator.init(mdp, key), self._prior_weights(mdp)
         kernel = self.estimator.kernel(mdp, estimator_state)
-        experts = {name: group.init_group(mdp, kernel, first.forecast, self.schema) for name, group in self._groups}
+        experts = {name: group.init_group(mdp, kernel, first.forecast, self.schema) for name, group in self.groups}
         policy, mixed_laws = self._mix(mdp, experts, weights)
         scales = jnp.zeros(len(self.scale.memories), mdp.initial.dtype)
         return policy, EnsembleState(experts, scales, mixed_laws, weights, estimator_state, first.context)
@@ -147,7 +150,8 @@ class Ensemble(Algorithm):
             tick=episode.tick._replace(known=~unlearned),
             scale=scale,
         )
-        updates = self._update_experts(state.experts, found.gradients, feedback)
+        feedback, predictions, terminal = self.look_ahead(state, feedback)
+        updates = self._update_experts(state.experts | predictions, found.gradients, feedback)
         experts = {name: update.state for name, update in updates.items()}
 
         # 4. Mix their new advice into the next policy.
@@ -155,9 +159,13 @@ class Ensemble(Algorithm):
 
         _, rates, is_finite, _ = zip(*updates.values(), strict=True)
         failed = (known & unlearned) | ~functools.reduce(operator.and_, is_finite, finite(mixed_laws))
-        new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context)
+        new = EnsembleState(experts, scale.means, mixed_laws, weights, estimator_state, upcoming.context, terminal)
         loss = jnp.where(known, found.played.value, 0)
         return policy, new, _info(grounds, loss, episode.number, jnp.concatenate(rates), failed)
+
+    def look_ahead(self, state: EnsembleState, feedback: Feedback) -> tuple[Feedback, dict[str, Any], Any]:
+        """The feedback with any terminal cost; the predictions made for it, by group; and the state that learns it."""
+        return feedback, {}, None
 
     def prepare(self, mdp: MDP) -> Self:
         for at, group in enumerate(self.experts or [None]):
@@ -181,7 +189,7 @@ class Ensemble(Algorithm):
         config, kinds = {"estimator": self.estimator.name}, list(map(type, self.experts))
         config |= {name: str(own) for name in ("contexts", "covariates", "delay") if (own := getattr(self, name))}
         if kinds != list(map(type, defaults())):
-            names = ", ".join(name for name, _ in self._groups)
+            names = ", ".join(name for name, _ in self.groups)
             config["experts"] = "lean, by memory_limit" if kinds == list(map(type, lean())) else names
         return config
 
@@ -200,7 +208,7 @@ class Ensemble(Algorithm):
 
     def with_start(self, state: EnsembleState, mdp: MDP, policy: Table) -> EnsembleState:
         kernel = self.estimator.kernel(mdp, state.estimator)
-        experts = {name: group.under(state.experts[name], mdp, kernel) for name, group in self._groups}
+        experts = {name: group.under(state.experts[name], mdp, kernel) for name, group in self.groups}
         return state._replace(experts=experts, mixed_laws=single.state_laws(mdp, kernel, policy))
 
     def with_context(self, state: EnsembleState, context: Context) -> EnsembleState:
@@ -208,7 +216,7 @@ class Ensemble(Algorithm):
         return state._replace(context=state.context._replace(**given))
 
     @property
-    def _groups(self) -> list[tuple[str, ExpertGroup]]:
+    def groups(self) -> list[tuple[str, ExpertGroup]]:
         """Each with its key in the state: the name of its class, and its place too if that name is taken."""
         names = [type(group).__name__ for group in self.experts]
         keys = [name if name not in names[:at] else f"{name}_{at}" for at, name in enumerate(names)]
@@ -224,7 +232,7 @@ class Ensemble(Algorithm):
         return self.aggregator.init(jnp.asarray(prior, mdp.initial.dtype))
 
     def _advice(self, states: dict[str, Any]) -> list[Advice]:
-        return [group.advise(states[name]) for name, group in self._groups]
+        return [group.advise(states[name]) for name, group in self.groups]
 
     def _evaluate(
         self, state: EnsembleState, mdp: MDP, policy: Table, grounds: Grounds, objective: Objective
@@ -252,7 +260,7 @@ class Ensemble(Algorithm):
     ) -> dict[str, GroupUpdate]:
         """From the last to the first, so that a plan which `Recall` proposes is a warm start for the planners."""
         updates: dict[str, GroupUpdate] = {}
-        for (name, group), own in reversed(list(zip(self._groups, gradients, strict=True))):
+        for (name, group), own in reversed(list(zip(self.groups, gradients, strict=True))):
             updates = {name: group.update_group(states[name], own, feedback), **updates}
             feedback = feedback._replace(warm_start=updates[name].warm_start or feedback.warm_start)
         return updates

@@ -37,8 +37,8 @@ class Learner:
       policy: `state -> policy [N,X,A]`, to play in the coming episode.
       update: `(state, objective, observed, forecast=None, initial=None, context=None, covariates=None) -> (state,
         info)`. The last four are the next episode's expected objective, start, label and covariates. With no `initial`,
-        it starts from `mdp.initial`. `observed` is each step's outcome `[N]`, with -1 where none was seen, or counts
-        `[N,E]`. With None for both `objective` and `observed`, it is `skip`.
+        it starts from `mdp.initial`, or in a cyclic learner where the last ended. `observed` is each step's outcome
+        `[N]`, with -1 where none was seen, or counts `[N,E]`. With None for `objective` and `observed`, it is `skip`.
       mdp: the dynamics. `run` needs it to report true losses.
       estimate: `state -> noise`, the law that the learner expects in the coming episode.
       experts: `state -> policies [K,N,X,A]`, for a learner with a pool.

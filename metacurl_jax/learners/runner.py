@@ -37,6 +37,7 @@ _IDENTITY = (
     "constraints",
     "contexts",
     "covariates",
+    "cyclic",
     "delay",
     "experts",
     "stationary",
@@ -146,6 +147,9 @@ class Runner:
         """How far below each limit its coming policy aims, if it observes so many agents an episode."""
         sample, mdp = agents * jnp.maximum(state.episode, 0), self.agent.starting_at(state.initial)
         return self.agent.algorithm.margins(state.memory, mdp, Table.of(state.policy), sample.astype(mdp.initial.dtype))
+
+    def terminal_cost(self, state: State) -> Objective | None:
+        return self.agent.algorithm.terminal_cost(self.agent.mdp, state.memory)
 
     def amended(
         self, state: State, initial: Any = None, context: Any = None, covariates: Any = None, **_: Any

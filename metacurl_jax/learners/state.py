@@ -37,6 +37,8 @@ class State:
       mdp_checksum: tells MDPs apart where `config` cannot, since one was traced. 0 is unknown.
       queue: with a delay, the stacked `Decision` of each episode whose feedback is under way, oldest first.
       pending: that feedback, in a state that a run has returned.
+      fleet: only a cyclic learner has it. It is `initial`, unless a run has carried the fleet under the true noise. The
+        learner never reads it.
       config: JSON, of the learner's settings and its MDP. It is taken off inside the library's own `jit`, or each rate
         and each MDP would compile anew.
     """
@@ -48,12 +50,15 @@ class State:
     mdp_checksum: Array
     queue: Any = None
     pending: Pending | None = None
+    fleet: Start | None = None
     config: str = dataclasses.field(default="", metadata={"static": True})
 
     def with_config(self, config: str) -> "State":
-        return State(
-            self.policy, self.initial, self.episode, self.memory, self.mdp_checksum, self.queue, self.pending, config
-        )
+        own = self.policy, self.initial, self.episode, self.memory, self.mdp_checksum
+        return State(*own, self.queue, self.pending, self.fleet, config)
+
+    def with_fleet(self, fleet: Start) -> "State":
+        return self if self.fleet is None else dataclasses.replace(self, fleet=fleet.astype(self.fleet.dtype))
 
     def with_pending(self, pending: Pending | None) -> "State":
         return self if pending is self.pending else dataclasses.replace(self, pending=pending)

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.shapes import Occupancy
-from metacurl_jax.pool import backend
+from metacurl_jax.pool import backend, sweeps
 from metacurl_jax.pool.fence import fence, summand
+from metacurl_jax.pool.kernel import Kernel
 from metacurl_jax.pool.lanes import ByLane, SideBySide, flip
 from metacurl_jax.pool.moves import summed
 from metacurl_jax.pool.shortcut import with_tangent_of
@@ -95,6 +97,11 @@ def after_past(past: Occupancy, step: Array, mu: Mus) -> Mus:
 
 def last_step(mu: Mus) -> Float[Array, "1 A X L"]:
     return mu[-1:]
+
+
+def final_law(mdp: MDP, kernel: Kernel, mu: Mus) -> Float[Array, "X L"]:
+    """The law of the state after the last step."""
+    return sweeps.final_law(mdp, kernel, last_step(mu).reshape(1, mu.shape[1], -1)).reshape(mu.shape[2:])
 
 
 def total(terms: Float[Array, "... L"], by_step: Float[Array, " N+1"] | None = None) -> Values:

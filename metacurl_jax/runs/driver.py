@@ -1,6 +1,5 @@
 """Play a learner through many episodes in one `lax.scan`."""
 
-import abc
 import functools
 import math
 import warnings
@@ -13,27 +12,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
-from metacurl_jax.core.derivatives import constant_if_bad
-from metacurl_jax.core.mdp import MDP
-from metacurl_jax.core.modules import Module
-from metacurl_jax.core.shapes import Count, Flag, Occupancy, Scalar
-from metacurl_jax.core.trees import finite, nan_unless, select, shifted, tree_bytes
+from metacurl_jax.core.shapes import Count
+from metacurl_jax.core.trees import select, shifted, tree_bytes
 from metacurl_jax.learners.agent import Arrival
 from metacurl_jax.learners.learner import Learner, delay_of, mdp_or_placeholder, runner_of
 from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, size
 from metacurl_jax.learners.runner import check_not_skipped
 from metacurl_jax.learners.state import State
-from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.functions import fingerprint_of, trace_functions
-from metacurl_jax.objectives.outcomes import average_over_noise
-from metacurl_jax.policies.operations import occupancy, unchecked_occupancy
 from metacurl_jax.policies.rollout import Trajectory
-from metacurl_jax.pool import Table, batchable, single
+from metacurl_jax.pool import batchable
 from metacurl_jax.runs import late
 from metacurl_jax.runs.ambiguity import check_unambiguous
-from metacurl_jax.runs.inputs import Inputs, can_learn, checked_inputs, observed_as_given
+from metacurl_jax.runs.inputs import Inputs, checked_inputs, observed_as_given
 from metacurl_jax.runs.programs import Record, jit_loop, uses_shared_cache
 from metacurl_jax.runs.stacks import at_episode
+from metacurl_jax.runs.world import Agents, Outcome, World, fleet_of, play_episode
 
 
 class Result(NamedTuple):
@@ -93,7 +87,8 @@ def run(
       noise: the true laws `[T,...]`, only to report `loss`. The learner never sees them.
       keep_policies: whether to return every policy played.
       forecasts: stacked like `objectives`. Entry t is the forecast of episode t, given before its policy is chosen.
-      initials: `[T,...]`, each episode's start.
+      initials: `[T,...]`, each episode's start. Without them, the fleet of a cyclic learner starts each episode where
+        the true noise has left it. The learner is not told where that is.
       contexts: int `[T]`, each episode's label.
       covariates: `[T,D]` or `[T,N,D]`, with NaN where unknown. This and the three before may hold T + 1 entries, to
         prepare the final state for the next episode; otherwise it is prepared with the last entry.
@@ -114,16 +109,6 @@ class Options(NamedTuple):
     keep_policies: bool = False
     remat: bool = False
     memory_limit: float = MEMORY_LIMIT
-
-
-class World(Module):
-    """The true dynamics, where what a learner observes depends on its policy."""
-
-    mdp: MDP
-
-    @abc.abstractmethod
-    def play(self, mdp: MDP, learner: Any, state: Any, episode: Inputs) -> tuple[Occupancy | None, Objective, Any]:
-        """The occupancy from `mdp`'s start, or None for the mean field's; and what the learner gets to see."""
 
 
 def play(
@@ -182,50 +167,35 @@ def _run(
 ) -> Result:
     (keep_policies, remat, limit), runner = options, runner_of(learner)
 
-    def ahead(number: Any) -> dict[str, Any]:
-        return at_episode(inputs.ahead(), number)
+    def ahead(number: Any, agents: Agents, function: Callable[..., Any] = learner.update) -> dict[str, Any]:
+        return at_episode(inputs.ahead(), number) | ({} if world is None else world.told(function, agents))
 
-    def played(state: Any, number: Any) -> tuple[Arrival, Callable[[Flag | None], Scalar | None]]:
-        """What the learner gets to see of the episode, and a function that gives its true loss."""
-        episode = at_episode(inputs, number)
-        if (noise := episode.noise) is None:
-            return Arrival(episode.objectives, episode.observed), lambda skipped: None
-        mdp, mu, shown, observed = (world or learner).mdp, None, episode.objectives, episode.observed
-        mdp = mdp if episode.initials is None else mdp.with_initial(episode.initials)
-        if world is not None:
-            mu, shown, observed = world.play(mdp, learner, state, episode)
-        policy = learner.policy(state)
+    def played(state: Any, number: Any, agents: Agents) -> Outcome:
+        return play_episode(learner, state, at_episode(inputs, number), world, agents)
 
-        def true_loss(skipped: Flag | None) -> Scalar:
-            loss, _ = constant_if_bad(lambda: _true_loss(mdp, noise, episode.objectives, policy, mu, skipped))
-            learnable = can_learn(learner, mdp, noise)
-            return loss if learnable is True else loss * (1 + nan_unless(learnable, loss.dtype))
-
-        return Arrival(shown, observed), true_loss
-
-    def episode(carry: tuple[Any, Arrival | None], number: Array) -> tuple[Any, Any]:
-        (state, line), skips = carry, None
-        arrival, true_loss = played(state, number)
+    def episode(carry: tuple[Any, Arrival | None, Agents], number: Array) -> tuple[Any, Any]:
+        (state, line, agents), skips = carry, None
+        arrival, true_loss, agents, fleet = played(state, number, agents)
         kept = learner.policy(state) if keep_policies else None, None if record is None else record(state)
         if runner is None or line is None:
             observed = arrival.observed if runner else observed_as_given(learner, arrival.observed)
-            state, info = learner.update(state, arrival.objective, observed, **ahead(number + 1))
+            state, info = learner.update(state, arrival.objective, observed, **ahead(number + 1, agents))
             loss = true_loss(info.skipped if runner else None)
         else:
             due, line = shifted(line, arrival._replace(present=jnp.ones((), bool)))
-            state, info, skips = runner.step(state, due, **ahead(number + 1))
+            state, info, skips = runner.step(state, due, **ahead(number + 1, agents))
             loss = true_loss(jnp.ones((), bool))  # It may yet be skipped.
-        return (state, line), (loss, *kept, info, skips)
+        return (state if fleet is None else state.with_fleet(fleet), line, agents), (loss, *kept, info, skips)
 
-    def all_episodes(state: Any) -> tuple[Any, Any]:
+    def all_episodes(state: Any, agents: Agents) -> tuple[Any, Any]:
         line = None
         if delay_of(learner):
-            like = jax.eval_shape(lambda: played(state, 0)[0]._replace(present=jnp.ones((), bool)))
+            like = jax.eval_shape(lambda: played(state, 0, agents).arrival._replace(present=jnp.ones((), bool)))
             state, line = state.with_pending(None), late.waiting(state, like)
         elif isinstance(state, State) and state.queue is not None:
             raise ValueError("learner: it wraps one with a delay, which a run cannot know. Pass the built-in one.")
         scan = _scan_in_segments if remat else lax.scan
-        (state, line), (*results, info, skips) = scan(episode, (state, line), jnp.arange(inputs.episodes))
+        (state, line, _), (*results, info, skips) = scan(episode, (state, line, agents), jnp.arange(inputs.episodes))
         if runner is not None and line is not None:
             info = late.by_episode(info, skips, runner.agent.preview(state, line))
             state = state.with_pending(late.stored(line))
@@ -233,35 +203,21 @@ def _run(
                 check_not_skipped(info.skipped.any())
         return state, (*results, info)
 
+    agents = None if world is None else world.first_agents()
     if state is None:
-        state = learner.init(key, **ahead(0))
+        state = learner.init(key, **ahead(0, agents, learner.init))
+        if world is not None and fleet_of(state) is not None:  # The learner's MDP may have another start.
+            state = state.with_fleet(world.mdp.initial)
     elif runner is not None:
-        state = runner.amended(state, **ahead(0))
+        state = runner.amended(state, **ahead(0, agents))
     horizon = horizon_of(inputs.observed, world)
-    state, (loss, policies, records, info) = batchable(all_episodes, lambda _: horizon)(state)
+    state, (loss, policies, records, info) = batchable(all_episodes, lambda _: horizon)(state, agents)
     if (needed := tree_bytes((policies, info, records))) > limit:  # Still tracing: nothing is allocated yet.
         raise TooLargeError(
             f"the results of {inputs.episodes:,} episodes need about {size(needed)}, over the limit of "
             f"{size(limit)}. Keep less, run in pieces with state=, or raise memory_limit (in bytes)."
         )
     return Result(state, loss, policies, info, jnp.sum(getattr(info, "skipped", 0), dtype=jnp.int32), records)
-
-
-def _true_loss(
-    mdp: MDP, noise: Any, objective: Objective, policy: Any, mu: Occupancy | None, skipped: Flag | None
-) -> tuple[Scalar, Flag]:
-    """Gives the loss, and whether to drop its derivative. That of a `skipped` episode counts if it is finite.
-
-    `skipped` is None for a user's own learner.
-    """
-    if mu is None:
-        law = noise if noise.ndim != 3 else jnp.broadcast_to(noise, (mdp.horizon, *noise.shape))
-        mu = (occupancy if skipped is None else unchecked_occupancy)(mdp, law, policy)
-    objective = average_over_noise(objective, mdp, noise)
-    loss = objective(mu)
-    if skipped is None:
-        return loss, ~finite(loss)
-    return loss, ~finite(loss) | (skipped & ~finite(single.value_and_gradient(mdp, objective, Table.of(mu))))
 
 
 def horizon_of(observed: Any, world: World | None = None) -> int:

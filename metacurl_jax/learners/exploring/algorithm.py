@@ -87,6 +87,8 @@ class Exploring(Wrapper):
             raise ValueError(f"inner: got {show(self.inner)}, expected an Ensemble with a KernelEstimator.")
         if self.inner.delay:
             raise ValueError(f"inner: got a delay of {self.inner.delay}, expected 0. Exploring takes no late feedback.")
+        if self.inner.is_cyclic:
+            raise ValueError("inner: got a Cyclic ensemble, expected a plain one. Exploring learns no terminal cost.")
         return super().prepare(mdp)
 
     def settings(self) -> dict[str, Any]:

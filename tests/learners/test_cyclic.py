@@ -1,0 +1,102 @@
+"""Days that connect: `adaptive_metacurl(cyclic=True)`, against CVXPY and a fleet that is carried in NumPy."""
+
+import jax
+import numpy as np
+import pytest
+
+import metacurl_jax as mc
+from bench import cycles
+from tests.learning import KEY, at
+from tests.problems import random_mdp
+
+STORE, DAYS = cycles.battery(levels=7, leak=0.1, steps=8), 50
+MDP, LOAD = STORE.mdp, STORE.load
+# Dear in the morning and in the evening: a day planned by itself sells all that the next would need.
+PRICES = np.array([1.5, 1.4, 0.8, 0.6, 0.7, 0.9, 1.2, 1.3])
+NOISE = np.tile(STORE.noise, (DAYS, 1, 1))
+COUNTS = np.random.default_rng(0).multinomial(200, STORE.noise, (DAYS, 8)).astype(np.float32)
+PROBLEMS = {
+    "linear": (STORE.costs(PRICES), np.zeros(8), 0.0),
+    "quadratic": (np.zeros(MDP.shape), 1.5 - 1.8 * PRICES, 1.0),
+}
+
+
+def days(kind, factor=1.0, count=DAYS):
+    cost, target, weight = PROBLEMS[kind]
+    return mc.scenarios.constant(
+        factor * (mc.objectives.linear(cost) + mc.objectives.tracking(LOAD, target, weight)), count
+    )
+
+
+def simple(**options):
+    """It compiles sooner than the default."""
+    return mc.adaptive_metacurl(
+        MDP, cyclic=True, experts=mc.experts.lean()[1:], estimator=mc.estimators.empirical(), **options
+    )
+
+
+def carried(policies, start):
+    """The occupancies `[T,N,X,A]` under the true noise, and the last law."""
+    law, mus, kernels = np.asarray(start, float), np.zeros(np.shape(policies)), STORE.kernels
+    for day, step in np.ndindex(mus.shape[:2]):
+        mus[day, step] = law[:, None] * np.asarray(policies)[day, step]
+        law = np.einsum("xa,xay->y", mus[day, step], kernels[step])
+    return mus, law
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.parametrize(("first", "factor"), [(0, 1.0), (-1, 1e6), (0, 1e-6)])
+def test_from_a_bad_start_it_reaches_the_best_repeating_plan_and_reports_a_carried_fleet(kind, first, factor):
+    mdp = STORE.starting_in(first).mdp
+    result = mc.run(mc.adaptive_metacurl(mdp, cyclic=True), KEY, days(kind, factor), COUNTS, NOISE, True)
+    mus, (cost, target, weight) = carried(np.asarray(result.policies), mdp.initial)[0], PROBLEMS[kind]
+    losses = (mus * cost).sum((1, 2, 3)) + weight * (((mus * LOAD).sum((2, 3)) - target) ** 2).sum(1) / 2
+    np.testing.assert_allclose(result.loss / factor, losses, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(losses[-5:], cycles.best_repeating(STORE, *PROBLEMS[kind]), rtol=0.02)
+    np.testing.assert_allclose(result.info.loss[-5:] / factor, losses[-5:], rtol=0.05)
+    assert result.skipped == 0 and mc.beliefs(result.state).period == 0
+
+
+@pytest.mark.slow
+def test_with_a_delay_a_run_in_parts_is_the_whole(tmp_path):
+    learner, inputs = simple(delay=1), (days("quadratic", count=6), COUNTS[:6], NOISE[:6])
+    parts = mc.run_resumable(learner, KEY, *inputs, path=tmp_path / "run", every=3)
+    np.testing.assert_allclose(parts.loss, mc.run(learner, KEY, *inputs).loss, rtol=1e-4)
+    np.testing.assert_array_equal(mc.load(tmp_path / "run", like=learner.init(KEY)).fleet, parts.state.fleet)
+
+
+@pytest.mark.slow
+def test_untold_it_goes_by_its_model_even_through_skipped_episodes():
+    learner = mc.adaptive_metacurl(
+        MDP, cyclic=True, experts=mc.experts.lean()[1:], estimator=mc.estimators.known(STORE.noise)
+    )
+    good, bad, full = at(days("linear"), 0), at(days("linear", np.nan), 0), np.eye(7)[-1]
+    state, policies = learner.init(KEY, initial=full), []
+    for objective in (good, bad, good, bad, bad):
+        policies.append(learner.policy(state))
+        state, info = learner.update(state, objective, COUNTS[0])
+        assert info.skipped == (objective is bad)
+    mu = carried([*policies, learner.policy(state)], full)[0][-1]
+    assert learner.update(state, good, COUNTS[0])[1].loss == pytest.approx(float(good(mu)), rel=1e-4)
+    told, _ = learner.update(state, good, COUNTS[0], initial=full)
+    mu = carried([learner.policy(told)], full)[0][0]
+    assert learner.update(told, good, COUNTS[0])[1].loss == pytest.approx(float(good(mu)), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_live_plan_keeps_the_terminal_cost():
+    world = mc.Scenario(MDP, NOISE, days("linear"))
+    result = mc.simulate(simple(), KEY, world, 2000, forecasts=world.objectives, control="live", carry=True)
+    assert float(result.loss[20:].mean()) == pytest.approx(cycles.best_repeating(STORE, *PROBLEMS["linear"]), rel=0.02)
+
+
+def test_what_cannot_connect_is_refused():
+    with pytest.raises(ValueError, match=r"cyclic: .* pins the first action"):
+        mc.adaptive_metacurl(random_mdp("pinned"), cyclic=True)
+    with pytest.raises(ValueError, match="cyclic: got 'no', expected True or False"):
+        mc.adaptive_metacurl(MDP, cyclic="no")
+    cyclic, plain = mc.adaptive_metacurl(MDP, cyclic=True), mc.adaptive_metacurl(MDP)
+    assert "cyclic=True" in repr(cyclic)
+    with pytest.raises(ValueError, match="its cyclic is True, expected absent"):
+        plain.skip(jax.eval_shape(cyclic.init, KEY))
