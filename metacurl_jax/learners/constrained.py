@@ -89,6 +89,7 @@ class Constrained(Wrapper):
       margin_prior: for those, each outcome counts as seen this much more often, since one not yet seen may still come.
         The default is Jeffreys' prior.
       projection: how a policy is moved onto equalities.
+      max_pursuit: in a cyclic learner, a limit that the start puts out of reach raises its multiplier to so many units.
     """
 
     inner: Ensemble
@@ -105,6 +106,7 @@ class Constrained(Wrapper):
     margin_laws: int = eqx.field(static=True, default=16)
     margin_prior: float = 0.5
     projection: Projection = eqx.field(default_factory=Projection)
+    max_pursuit: float = 100.0
 
     name: ClassVar[str] = Ensemble.name
     keeps_time: ClassVar[bool] = True
@@ -202,9 +204,12 @@ class Constrained(Wrapper):
         slack = -limits.scales.excess(at_safe)
         wanted = self._margins(limits, state.inner.estimator, sample, state.proposed)
         reachable = jnp.minimum(self.usable_slack * slack, slack - limits.tolerance / 2)
-        offsets = oriented(limits.scales.equalities, at_safe, jnp.minimum(wanted, reachable)) * limits.scales.sizes
+        aim, old = jnp.minimum(wanted, reachable), jnp.concatenate(state.multipliers)
+        if self.is_cyclic:  # What is out of reach from this start may be in reach from the next, by the terminal cost.
+            hopeful = jnp.abs(old) * limits.scales.units < self.max_pursuit * step_scale
+            aim = jnp.where(hopeful, jnp.maximum(aim, -limits.tolerance), aim)
+        offsets = oriented(limits.scales.equalities, at_safe, aim) * limits.scales.sizes
         violation = limits.at(single.joint(limits.mdp, state.inner.mixed_laws, state.proposed)) * limits.scales.sizes
-        old = jnp.concatenate(state.multipliers)
         moved, rho = self._update_multipliers(old, violation + offsets, step_scale, limits)
         failed = overflow | ~finite(moved)
         moved = jnp.where(known & ~failed, moved, old)
