@@ -41,7 +41,7 @@ class TerminalState(NamedTuple):
       plan: the last one whose values were taken.
       recent, means: the last samples, newest first; and their running means. Each is a forecast of the next.
       errors: the recent error of each of those forecasts.
-      count: the samples so far.
+      seen: the samples so far.
     """
 
     cost: TerminalCost
@@ -49,7 +49,7 @@ class TerminalState(NamedTuple):
     recent: Float[Array, "periods 2 X"]
     means: Float[Array, "memories 2 X"]
     errors: Float[Array, " periods+memories"]
-    count: Scalar
+    seen: Scalar
 
 
 class TerminalValue(Module):
@@ -74,7 +74,7 @@ class TerminalValue(Module):
       planner: makes the plan.
     """
 
-    proximal: float = 1.0
+    proximal: float = 2.0
     smoothing: float = 0.03
     discount: float = 0.999
     periods: int = eqx.field(static=True, default=7)
@@ -118,15 +118,15 @@ class TerminalValue(Module):
 
     def _with_sample(self, mdp: MDP, state: TerminalState, sample: Float[Array, "2 X"]) -> TerminalState:
         # The first sample stands for all that came before it.
-        recent, means = (jnp.where(state.count > 0, own, sample[None]) for own in (state.recent, state.means))
+        recent, means = (jnp.where(state.seen > 0, own, sample[None]) for own in (state.recent, state.means))
         misses = jnp.concatenate([recent, means])[:, 0] - sample[:1]
         misses = jax.vmap(lambda miss: jnp.abs(_centred(mdp, miss, jnp.ones_like(miss))).mean())(misses)
-        count, memories = state.count + 1, jnp.asarray(self.memories, sample.dtype)[:, None, None]
+        count, memories = state.seen + 1, jnp.asarray(self.memories, sample.dtype)[:, None, None]
         means, errors = (
             faded(means, sample[None], count, memories),
             faded(state.errors, misses, count, self.error_memory),
         )
-        return _advanced(state._replace(recent=recent, means=means, errors=errors, count=count), sample)
+        return _advanced(state._replace(recent=recent, means=means, errors=errors, seen=count), sample)
 
     def _forecast(self, state: TerminalState, weight: Scalar) -> TerminalCost:
         relative = ratio(state.errors, state.errors.max()) + jnp.finfo(weight.dtype).eps
