@@ -57,7 +57,8 @@ def online(name: str, world: mc.Scenario, level: Any, target: float, caps: list[
     true, excess = np.c_[before[:, :half], after[:, half:]], np.array([run.loss / best - 1 for run in runs])
     spans = slice(10, 20), slice(half - 20, half), slice(-20, None)
     cells = (f"{true[:, span].mean():.1%}, {excess[:, span].mean():+.1%}" for span in spans)
-    line(name, f"{believed.max():.0e}", f"{over.max():.0e}" if caps else "", *cells)
+    largest = (f"{own.max():.0e}" for own in (believed[:, 0], believed[:, 1:]))
+    line(name, *largest, f"{over.max():.0e}" if caps else "", *cells)
 
 
 def main() -> None:
@@ -67,7 +68,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     spans = "true miss and loss over the optimum, episodes 11 to 20", "the 20 before the change", "the last 20"
-    line("world", "largest miss under the estimate", "most over the cap", *spans, header=True)
+    line("world", "miss under the estimate, episode 1", "the largest later", "most over the cap", *spans, header=True)
     for name, world in worlds(args.episodes).items():
         online(name, *world, args.agents, args.seeds)
 

@@ -22,20 +22,25 @@ WORLD = mc.Scenario(STORE, mc.scenarios.constant(LAW, EPISODES), mc.scenarios.co
 LAST_LEVEL = objectives.terminal(np.arange(5.0))
 
 
+def learner_with(limits):
+    parts = {"experts": [mc.experts.PlanOnLast()], "estimator": mc.estimators.empirical()}
+    return mc.adaptive_metacurl(STORE, constraints=limits, **parts)
+
+
 @pytest.mark.slow
 def test_every_policy_meets_the_target_under_the_estimate_or_comes_as_close_as_its_cap_allows(tmp_path):
     def limits(target):
         return [constraints.equal(LAST_LEVEL - np.float32(target)), constraints.load_cap(POWER, 0.7)]
 
     def play(target):
-        learner = mc.adaptive_metacurl(STORE, constraints=limits(target))
+        learner = learner_with(limits(target))
         result = mc.run(learner, KEY, WORLD.objectives, WORLD.observe(KEY, 50), WORLD.noise, True, record=estimate)
         mus = jax.vmap(mc.occupancy, (None, 0, 0))(STORE, result.records, result.policies)
         levels = jax.vmap(lambda law, mu: objectives.expected(LAST_LEVEL, STORE, law)(mu))(result.records, mus)
         assert result.skipped == 0 and (mus * POWER[None, None]).sum((2, 3)).max() < 0.7 + 1e-4
         return learner, result, levels
 
-    estimate = mc.adaptive_metacurl(STORE, constraints=limits(0)).estimate
+    estimate = learner_with(limits(0)).estimate
     learner, result, levels = play(1.8)
     best = mc.regret.optimal_losses(STORE, WORLD.noise, WORLD.objectives, constraints=limits(1.8))
     np.testing.assert_allclose(levels, 1.8, atol=2e-5)
@@ -46,7 +51,7 @@ def test_every_policy_meets_the_target_under_the_estimate_or_comes_as_close_as_i
 
     mc.save(tmp_path / "state", result.state)
     assert_same_bits(mc.load(tmp_path / "state", like=jax.eval_shape(learner.init, KEY)), result.state)
-    other = mc.adaptive_metacurl(STORE, constraints=[constraints.budget(LAST_LEVEL, 1.8), limits(0)[1]])
+    other = learner_with([constraints.budget(LAST_LEVEL, 1.8), limits(0)[1]])
     with pytest.raises(ValueError, match="its constraints"):
         mc.load(tmp_path / "state", like=jax.eval_shape(other.init, KEY))
 
