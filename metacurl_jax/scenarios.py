@@ -1,7 +1,7 @@
 """Changing worlds to test learners on.
 
 Each builder takes a list of *values*, either noise laws or objectives of one structure, and returns one value for
-each episode, stacked. A `Scenario` pairs a stack of each kind with an MDP.
+each episode, stacked. A mixed fleet's law is a tuple. A `Scenario` pairs a stack of each sort with an MDP.
 """
 
 import dataclasses
@@ -152,10 +152,12 @@ def adversarial(values: Sequence[Any], episodes: int) -> Any:
 def _pick(values: Sequence[Any], index: np.ndarray) -> Any:
     if len(values) == 0:
         raise ValueError("values: got none, expected one or more noise laws or objectives.")
+    if all(type(value) is tuple for value in values) and len({np.shape(law) for law in values[0]}) > 1:
+        return tuple(_pick(laws, index) for laws in zip(*values, strict=True))
     stacked = stack(values) if callable(values[0]) else checks.as_array("values", values)
     return _mark_as_stack(jax.tree.map(lambda leaf: leaf[index % len(values)], stacked))
 
 
 def _mark_as_stack(stacked: Any) -> Any:
     """Record that the leading axis is one of episodes, even if T equals N. Stacked objectives record it themselves."""
-    return stacked if callable(stacked) else by_episode(stacked)
+    return stacked if callable(stacked) else jax.tree.map(by_episode, stacked)

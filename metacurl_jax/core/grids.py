@@ -186,7 +186,9 @@ def _tabulated(f: Callable[..., Any], points: Any, steps: int, actions: int, out
             _check_size(steps * entries)
             return over(jax.jit(step) if n_traced else step, steps, n_traced)
     arguments = itertools.product(range(steps), points, range(actions), range(outcomes))
-    values = checks.as_array("f", [value(*own) for own in arguments]).reshape(steps, len(points), actions, outcomes, -1)
+    values = checks.as_array("f", [value(n, x.copy(), a, e) for n, x, a, e in arguments]).reshape(
+        steps, len(points), actions, outcomes, -1
+    )
     return values[:1] if checks.is_concrete(values) and (values == values[0]).all() else values
 
 

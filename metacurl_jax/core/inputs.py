@@ -60,6 +60,12 @@ def _noise_forms(shape: tuple[int, int, int], outcomes: int, in_a_row: int) -> d
 
 def _checked_fleet_noise(fleet: MixedFleet, noise: Any, episodes: int | None) -> Any:
     noise, layout, leading = as_arrays(fleet, "noise", noise), fleet.layout, int(episodes is not None)
+    forms = _stacked(_noise_forms(fleet.shape, fleet.num_outcomes, max(layout.outcomes)), episodes).values()
+    if not isinstance(noise, tuple) and noise.shape not in forms:  # Laws of one shape may have an axis of kinds.
+        is_one_law = noise.shape[leading:-1] == (fleet.horizon,)
+        if noise.shape[leading:-1][:1] != (len(layout.states),) or is_one_law:
+            check_one_each(fleet, "noise", noise)
+        noise = tuple(numpy_for(noise).moveaxis(noise, leading, 0))
     if isinstance(noise, tuple):
         shapes = [(fleet.horizon, *own) for own in zip(layout.states, layout.actions, strict=True)]
         for kind, (law, shape, size) in enumerate(zip(noise, shapes, layout.outcomes, strict=True)):
@@ -77,11 +83,6 @@ def _checked_fleet_noise(fleet: MixedFleet, noise: Any, episodes: int | None) ->
         noise = joined(
             [widened(on_host(law), shape) for law, shape in zip(noise, shapes, strict=True)], -1 - 2 * by_row
         )
-    if (
-        noise.shape
-        not in _stacked(_noise_forms(fleet.shape, fleet.num_outcomes, max(layout.outcomes)), episodes).values()
-    ):
-        check_one_each(fleet, "noise", noise)
     by_row = noise.ndim - leading > 2
     if not checks.is_concrete(noise, fleet.groups):
         stacks = each_kind(

@@ -1,6 +1,5 @@
 """Several kinds of agent under one objective."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -75,6 +74,8 @@ class MixedFleet(MDP):
     def kinds(self) -> tuple[MDP, ...]:
         """Each kind's own MDP, with the start that it was given with."""
 
+        self._refuse_a_batch("kinds")
+
         def member(group: int, at: int) -> MDP:
             return jax.tree.map(lambda leaf: checks.on_device(on_host(leaf)[at]), self.groups[group])
 
@@ -83,6 +84,7 @@ class MixedFleet(MDP):
     @property
     def shares(self) -> Float[Array, " K"]:
         """Each kind's share of the agents in `initial`."""
+        self._refuse_a_batch("shares")
         by_state = self.initial.reshape(self.num_states, -1).sum(1)
         return jax.ops.segment_sum(by_state, self._kind_of_states(), len(self.layout.states))
 
@@ -132,6 +134,10 @@ class MixedFleet(MDP):
         layout = self.layout
         sizes = f"states={list(layout.states)}, actions={list(layout.actions)}, outcomes={list(layout.outcomes)}"
         return f"MixedFleet(horizon={self.horizon}, {sizes})"
+
+    def _refuse_a_batch(self, name: str) -> None:
+        if not self._is_single():
+            raise ValueError(f"{name}: this is a batch of fleets, expected one. Read it under jax.vmap.")
 
     def _find_routes(self) -> None:
         return None
@@ -187,7 +193,7 @@ def as_arrays(mdp: MDP | None, name: str, value: Any) -> Any:
     if not is_by_kind(mdp, value):
         return checks.as_array(name, value)
     check_one_each(mdp, name, value)  # type: ignore[arg-type]
-    return tuple(map(functools.partial(checks.as_array, name), value))
+    return tuple(checks.as_array(f"{name} of kind {kind}", own) for kind, own in enumerate(value))
 
 
 def check_one_each(fleet: MixedFleet, name: str, parts: Any) -> None:

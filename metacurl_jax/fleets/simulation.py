@@ -154,7 +154,7 @@ def _takes_initial(function: Callable[..., Any]) -> bool:
 
 def _check_fit(own: MDP | None, scenario: Scenario, paths: bool, path_costs: bool, forecasts: Any) -> None:
     true = scenario.mdp
-    if own is not None and (own.shape != true.shape or not (paths or own.num_outcomes == true.num_outcomes)):
+    if own is not None and (own.shape != true.shape or not (paths or _kinds(own) == _kinds(true))):
         raise ValueError(f"scenario: it has {true}, but the learner was built for {own}.")
     if own is not None and checks.is_concrete(own.allowed, true.allowed):
         mask = jax.device_get(true.allowed)
@@ -169,6 +169,13 @@ def _check_fit(own: MDP | None, scenario: Scenario, paths: bool, path_costs: boo
             "objectives: an outcome_cost is by the scenario's outcomes, which this learner does not know. "
             "Use next_state_cost, or path_costs=True."
         )
+
+
+def _kinds(mdp: MDP) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The numbers of states and of outcomes of each."""
+    if isinstance(mdp, MixedFleet):
+        return mdp.layout.states, mdp.layout.outcomes
+    return (mdp.num_states,), (mdp.num_outcomes,)
 
 
 class _Agents(World):

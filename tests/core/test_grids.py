@@ -92,6 +92,15 @@ def test_plain_python_gives_the_same_table_with_no_axis_of_steps(f):
     np.testing.assert_allclose(*after, atol=1e-6)
 
 
+def test_a_plain_function_may_change_its_argument():
+    def fill(n, x, a, e):
+        x[0] += 0.25 if x[0] < 1 else 0
+        return x
+
+    mdp = mc.discretise(fill, ([0, 1], [0, 1]), np.eye(4)[0], horizon=2, actions=1, outcomes=1)
+    assert mdp.points.tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]] and mdp.weights[0, 0].tolist() == [0.75, 0, 0.25, 0]
+
+
 def test_agents_and_replanning_follow_the_shares():
     mdp = mc.discretise(lambda n, x, a, e: tank(n, x, a, e) * [1, 0.3, 0.9, 0.5][n], GRID, START, **SIZES)
     law, policy, cost = noise_for(mdp), policy_for(mdp), np.random.default_rng(0).random(mdp.shape)

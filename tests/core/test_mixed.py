@@ -164,6 +164,8 @@ def test_split_and_join_undo_each_other():
         (lambda: mc.solve(FLEET, (*NOISE[:2], [0.5, 0.6]), OBJECTIVE), "noise of kind 2: .*sums to 1.1"),
         (lambda: mc.run(mc.replan(FLEET), KEY, OBJECTIVE, np.zeros((3, 4), int)), "observed: got one array"),
         (lambda: mc.run(mc.replan(FLEET), KEY, OBJECTIVE, [np.full((3, 4), 2)] * 3), "observed of kind 0: entry"),
+        (lambda: mc.simulate(mc.replan(mc.mixed_fleet(KINDS[1:] + KINDS[:1], SHARES)), KEY, days(2)[0]), "built for"),
+        (lambda: mc.MDP.stack([FLEET, FLEET]).shares, "a batch of fleets"),
         (lambda: FLEET.join([0, [1, 2], 0]), "parts: kind 1 has shape"),
         (lambda: FLEET.split(np.zeros((4, 13))), "table: got shape"),
         (lambda: mc.estimators.empirical().bind(FLEET), "mixed fleet"),
@@ -175,8 +177,18 @@ def test_bad_input_is_named(call, message):
 
 
 def days(count):
-    noise = tuple(mc.scenarios.constant(law, count) for law in NOISE)
+    noise = mc.scenarios.constant(NOISE, count)
     return mc.Scenario(FLEET, noise, mc.scenarios.constant(OBJECTIVE, count)), noise
+
+
+@pytest.mark.parametrize("kinds", [KINDS[:2], KINDS[::2]])
+def test_a_scenario_builder_takes_each_episodes_laws_as_a_tuple(kinds):
+    fleet, ends = (
+        mc.mixed_fleet(kinds, [0.5, 0.5]),
+        [tuple(noise_for(kind, seed, 1) for kind in kinds) for seed in (0, 1)],
+    )
+    world = mc.Scenario(fleet, mc.scenarios.drifting(ends, 3), mc.objectives.entropy())
+    np.testing.assert_allclose(world.noise[1], (np.hstack(ends[0]) + np.hstack(ends[1])) / 2)
 
 
 def test_the_variation_is_that_of_the_kind_that_changes_most():
@@ -246,3 +258,28 @@ def test_a_program_does_not_grow_with_the_kinds_of_one_shape():
         return jax.jit(learner.update).lower(state, mc.objectives.entropy(), counts).as_text().count("\n")
 
     assert operations(50) < 1.2 * operations(2)
+
+
+def test_a_learner_of_ones_own_is_given_a_tuple():
+    def update(state, objective, observed):
+        return state, [own.sum() for own in observed]
+
+    learner = mc.Learner(lambda key: 0, lambda state: FLEET.uniform_policy(), update, mdp=FLEET)
+    seen = mc.simulate(learner, KEY, days(2)[0], agents=100, carry=True).info
+    np.testing.assert_array_equal(seen, np.outer(4 * 100 * SHARES, [1, 1]))
+
+
+@pytest.mark.slow
+def test_a_run_differentiates_by_a_parameter_of_one_kinds_physics():
+    def loss(kept):
+        store = mc.discretise(
+            lambda n, x, a, e: kept * (x + a + e), [0, 1, 2], [1, 0, 0], horizon=4, actions=2, outcomes=2
+        )
+        fleet = mc.mixed_fleet([store, KINDS[0]], [0.6, 0.4])
+        objective = mc.objectives.tracking(fleet.join([store.points[:, None], 0]), 0.5)
+        objective += mc.objectives.terminal(fleet.join([store.points, 0], axis=-1))
+        inputs = mc.scenarios.constant(objective, 3), (np.zeros((3, 4), int),) * 2, (np.full((3, 2), 0.5),) * 2
+        return mc.run(mc.replan(fleet, steps=4), KEY, *inputs).loss.sum()
+
+    both = jax.jit(jax.value_and_grad(loss))
+    assert both(0.4)[1] == pytest.approx(float(both(0.401)[0] - both(0.399)[0]) / 0.002, rel=0.01)
