@@ -162,21 +162,24 @@ def balanced_length(
 
 
 def rescaled(
-    settings: PrimalDual, relaxation: Relaxation, old: DualState, violations: Violations, infeasible: Flag
+    settings: PrimalDual, relaxation: Relaxation, old: DualState, violations: Violations, infeasible: Flag, anew: Flag
 ) -> DualState:
     """Fit each broken entry's spread to the policy, which may avoid its large costs, or move it only by a rare event.
 
     Once the limits are proved `infeasible`, also cap the multiplier of each broken entry of an elastic limit.
+    Equalities give way first: beside them, an inequality does only if that is proved `anew` when none is broken.
     """
     local = settings.rescale_to * jnp.maximum(old.metric.largest_entries(), violations.excess)
     local = jnp.clip(local, old.spreads / settings.max_rescale, old.spreads)
     spreads = jnp.where((violations.excess > violations.rounding) & (local > _MIN_SPREAD), local, old.spreads)
 
-    caps, means = dict(old.caps), relaxation.split(old.mean)
+    caps, means, of_inequalities = dict(old.caps), relaxation.split(old.mean), infeasible
+    if relaxation.has_equalities:
+        of_inequalities = anew & ~(relaxation.equalities & (violations.excess > violations.tolerances)).any()
     excess, sizes = relaxation.split(violations.excess), relaxation.split(violations.sizes)
     for at, limit in relaxation.limits.items():
         if isinstance(limit, Elastic):
-            relaxed = infeasible & (excess[at] > 0) & (sizes[at] > 0)
+            relaxed = (infeasible if limit.is_equality else of_inequalities) & (excess[at] > 0) & (sizes[at] > 0)
             caps[at] = jnp.where(relaxed, 2 * limit.relaxing_cost / sizes[at], caps[at])
             means[at] = limit.capped(means[at], caps[at])  # Or it would prove no bound.
     return old._replace(mean=jnp.concatenate(means), spreads=spreads, caps=caps)

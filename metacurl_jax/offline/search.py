@@ -162,8 +162,9 @@ def minimise(
                 solver.primal_dual, dual.length, certificate, first_length, allowed, problem.mdp.horizon
             )
             dual = dual._replace(length=jnp.where(no_step, dual.length, length))
-        if certificate.violations is not None:
-            rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, infeasible)
+        if feasibility is not None and certificate.violations is not None:
+            proofs = infeasible, feasibility.infeasible
+            rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, *proofs)
             rescaled = rescaled if ends is None else cycles.with_first_spreads(relaxation, rescaled)
             dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
 
