@@ -197,14 +197,14 @@ class Claim(NamedTuple):
 
 
 @jax.jit
-def _solve(table, allowed, noise, arguments):
+def solved(table, allowed, noise, arguments):
     mdp = mc.MDP(table, np.eye(table.shape[1])[0], allowed=allowed)
     return mc.solve(mdp, noise, **arguments, cyclic=True)
 
 
 def claim(w, task, solution=None):
     """What `solve` says of a task, judged in float64; None if CVXPY fails on it."""
-    solution = _solve(w.table, w.allowed, w.noise, task.arguments) if solution is None else solution
+    solution = solved(w.table, w.allowed, w.noise, task.arguments) if solution is None else solution
     if (best := w.minimum(task.expression, [excess <= 0 for excess in task.excess])) is None:
         return None
     start, scale = np.asarray(solution.occupancy[0], float).sum(-1), max(abs(best), 0.01 * w.steps)

@@ -171,10 +171,13 @@ def _cost_of_meeting(
     return first_order + jnp.where(feasibility.is_rounding, 0, jnp.minimum(share, 1) * rise)
 
 
-def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool, eligible: Flag | None) -> Candidate:
+def best_of(
+    settings: Stopping, old: Candidate, new: Candidate, by_gap: Flag | bool, eligible: Flag | None
+) -> Candidate:
     """The candidate to keep, with the better of their two lower bounds on the optimum.
 
-    If the new one is not `eligible`, only its bound is used. None means that it is.
+    If the new one is not `eligible`, only its bound is used. None means that it is. With `by_gap`, violations
+    play no part unless one of them has converged.
     """
 
     def tightened(own: Candidate, other: Candidate) -> Candidate:
@@ -184,7 +187,7 @@ def best_of(settings: Stopping, old: Candidate, new: Candidate, has_limits: bool
     old, new = tightened(old, new), tightened(new, old)
     finite = jnp.isfinite(old.error_ratio) & jnp.isfinite(new.error_ratio)
     # Far from the optimum a candidate's own tolerance means little, so the gaps are compared directly.
-    by_gap = (new.error_ratio > 1) & (old.error_ratio > 1) & finite & (not has_limits)
+    by_gap = (new.error_ratio > 1) & (old.error_ratio > 1) & finite & by_gap
     is_better = jnp.where(by_gap, new.gap < old.gap, new.error_ratio < old.error_ratio)
     # Violations are relative to what is spent, so those above half of it cannot be ranked. The later one is kept.
     unranked = old.violation_ratio > (0.5 / settings.violation_rtol) ** 2

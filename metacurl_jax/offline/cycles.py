@@ -16,6 +16,7 @@ from jax import Array, lax
 from metacurl_jax.core.mdp import MDP
 from metacurl_jax.core.modules import Module, with_fields
 from metacurl_jax.core.shapes import Count, Flag, Scalar
+from metacurl_jax.core.trees import select
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline import certificate, starts
 from metacurl_jax.offline.certificate import Candidate, Certificate
@@ -28,11 +29,9 @@ from metacurl_jax.offline.projection import Projection, Targets, project
 from metacurl_jax.offline.relaxation import Duals, Relaxation
 from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.offline.starts import ByState
-from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination
+from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, least_positive
 from metacurl_jax.pool import Kernel, Table, entrywise, first_values, single, terms
 
-# The error of a closed plan's gap, relative to the gross cost, in units of the machine epsilon.
-_GAP_ERROR = 64
 # A miss of this power of the machine epsilon, shared among the states, counts as rounding even where there is no mass.
 _MISS_EXPONENT = 0.8
 # A projection needs some smoothing. This much shows in no cost and no limit.
@@ -76,7 +75,7 @@ class CycleClosing(Module):
 
 def closure(mdp: MDP, kernel: Kernel) -> Limit:
     """ρ_N − ρ_0 = 0."""
-    return Limit(Objective(_miss, mdp, kernel), jnp.ones((), kernel.probabilities.dtype), is_equality=True)
+    return Limit(Objective(_miss, mdp, kernel), jnp.ones((), kernel.dtype), is_equality=True)
 
 
 def _miss(mdp: MDP, kernel: Kernel, mu: terms.Mus) -> Array:
@@ -128,9 +127,9 @@ def certify(
 ) -> Certificate:
     """`certificate.certify` at these `ends`, with the miss also held to its tolerance as a whole."""
     states, eps, (*others, last) = len(ends.start), float(jnp.finfo(ends.start.dtype).eps), relaxation.penalties
+    prices = jnp.abs(ends.multipliers[-states:])
     # An offset adds to what counts as rounding. In a state whose h is large, that would show in the gap.
-    dearness = jnp.maximum(ratio(jnp.abs(ends.multipliers[-states:]), gross_cost), 1)
-    offset = eps ** (_MISS_EXPONENT - 1) / states / dearness
+    offset = eps ** (_MISS_EXPONENT - 1) / states / jnp.maximum(ratio(prices, gross_cost), 1)
     relaxation = dataclasses.replace(relaxation, penalties=(*others, with_fields(last, offset=offset)))
     problem = problem._replace(mdp=starts.starting_from(problem.mdp, ends.start))
     given = policy, duals._replace(multipliers=ends.multipliers), has_duals | ends.multipliers.any(), weighing
@@ -139,16 +138,22 @@ def certify(
     own, miss = found.candidate, jnp.abs(found.residuals[-states:]).sum() / 2
     allowed = settings.tolerance if termination.violation_tol is None else termination.violation_tol
     own = own._replace(violation_ratio=jnp.maximum(own.violation_ratio, ratio(miss, jnp.asarray(allowed, miss.dtype))))
-    if termination.tol is None:  # A value of 0 has a tolerance of 0, which the rounding of h would never meet.
-        rounding = _GAP_ERROR * eps * jnp.minimum(own.gross_cost, initial.gross_cost)
-        own = own._replace(tolerance=jnp.maximum(own.tolerance, jnp.where(jnp.abs(own.value) <= rounding, rounding, 0)))
+    if termination.tol is None:  # A plan that pays nothing has a tolerance of 0, which the rounding of h never meets.
+        cost = abs(single.value_and_gradient(problem.mdp, problem.objective, found.mu)[1]).array()
+        least = least_positive(cost, 0)
+        least = jnp.where((cost * found.mu.array()).sum() <= eps * least, stopping.value_rtol * least, 0)
+        own = own._replace(tolerance=jnp.maximum(own.tolerance, least))
     return found._replace(candidate=own)
 
 
-def with_first_spreads(relaxation: Relaxation, dual: DualState) -> DualState:
-    """The cycle's are never lowered: h would run away in a state that is empty for a while."""
-    first = -relaxation.sizes[-1]
-    return dual._replace(spreads=dual.spreads.at[first:].set(relaxation.spreads[first:]))
+def tidied(mdp: MDP, relaxation: Relaxation, dual: DualState, mu: Table) -> DualState:
+    """With h centred, which changes no step and saves digits; and with the cycle's spreads as they were at first.
+
+    With a lower spread, h would run away in a state that is empty for a while.
+    """
+    mdp, first = starts.starting_from(mdp, single.laws_of(mu)[0]), -mdp.num_states
+    last, mean = (own.at[first:].set(starts.centred(mdp, own[first:])) for own in (dual.multipliers, dual.mean))
+    return dual._replace(multipliers=last, mean=mean, spreads=dual.spreads.at[first:].set(relaxation.spreads[first:]))
 
 
 def closed(
@@ -174,6 +179,7 @@ def closed(
         projected, closing = project(projection, _FreeTargets(*targets), pruned, replayed)
         duals = own.duals._replace(multipliers=greedy.multipliers)
         proved = own._replace(above=own.above - greedy.rise + own.rounding, duals=duals)
+        proved = select(proved.above < own.above, proved, own)
         return projected, Ends(single.laws_of(closing)[0], greedy.multipliers), proved
 
     return lax.cond(due, close, lambda: (policy, Ends(own.laws[0], own.duals.multipliers), own))

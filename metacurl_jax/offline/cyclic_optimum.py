@@ -55,7 +55,7 @@ class CyclicOptimum(NamedTuple):
         values = starts.centred(fixed.mdp, greedy.multipliers[rest:])
 
         term = weighted(closure(problem.mdp, problem.kernel), values)
-        cycle, is_differentiable = _linearised(settings, fixed, policy)
+        cycle, is_differentiable = _linearised(settings, fixed, policy, mu)
         smooth, spreads = (*relaxation.smooth, lax.stop_gradient(term)), relaxation.spreads[:rest]
         duals = Duals(best.duals.multipliers[:rest], best.duals.rho, best.duals.spreads[:rest])
         return cls(
@@ -80,9 +80,9 @@ class CyclicOptimum(NamedTuple):
         )
 
 
-def _linearised(settings: CycleClosing, problem: Problem, policy: Table) -> tuple[Cycle, Flag]:
+def _linearised(settings: CycleClosing, problem: Problem, policy: Table, mu: Table) -> tuple[Cycle, Flag]:
     mdp, temperature = problem.mdp, 0 if problem.temperature is None else problem.temperature
     if largest_kind(mdp) > settings.max_states:
         return Cycle(), jnp.array(False)
     used = entrywise(jnp.where, policy > jnp.where(temperature > 0, 0, _UNUSED), policy, 0)
-    return Cycle.of(mdp, problem.kernel, single.policy_of(mdp, used), settings.max_mixing_time)
+    return Cycle.of(mdp, problem.kernel, single.policy_of(mdp, used), mu, settings.max_mixing_time)

@@ -17,6 +17,8 @@ from metacurl_jax.pool import Table, entrywise, first_values, single
 
 # The error of a computed value or mass, in units of the machine epsilon.
 _VALUE_ERROR = 4
+# The share by which h is shrunk, in the same units.
+_SHRINK = 8
 
 
 class Greedy(NamedTuple):
@@ -46,6 +48,8 @@ def greedy_at(problem: Problem, relaxation: Relaxation, mu: Table, multipliers: 
         return starts.centred(mdp, first_values.of_best_response(mdp, kernel, cost, temperature, change)[1])
 
     change = _fixed_point(backed_up, jnp.zeros_like(mdp.initial), (mu * abs(cost)).sum(), steps / mdp.horizon)
+    # In a state whose h is huge, rounding alone would otherwise lower the bound.
+    change -= _SHRINK * jnp.finfo(mu.dtype).eps * (multipliers[-mdp.num_states :] + change)
     advantages, values = first_values.of_best_response(mdp, kernel, cost, temperature, change)
     policy = entrywise(lambda own: (own == 0).astype(mu.dtype), advantages)
     if temperature is not None:

@@ -165,11 +165,12 @@ def minimise(
         if feasibility is not None and certificate.violations is not None:
             proofs = infeasible, feasibility.infeasible
             rescaled = multipliers.rescaled(solver.primal_dual, relaxation, dual, certificate.violations, *proofs)
-            rescaled = rescaled if ends is None else cycles.with_first_spreads(relaxation, rescaled)
             dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
+            dual = dual if ends is None else cycles.tidied(problem.mdp, relaxation, dual, primal.mu)
 
-        best = best_of(stopping, old.best, candidate, bool(relaxation.limits), eligible)
-        best = select(old.best_is_stale, candidate, best)
+        both_met = (old.best.violation_ratio <= 1) & (candidate.violation_ratio <= 1)
+        by_gap = not relaxation.limits if ends is None else both_met
+        best = select(old.best_is_stale, candidate, best_of(stopping, old.best, candidate, by_gap, eligible))
         new_caps = jnp.array([(caps != old.dual.caps[at]).any() for at, caps in dual.caps.items()], bool).any()
         new = old._replace(
             primal=primal,

@@ -29,15 +29,18 @@ _LIGHT = 1e-3
 
 
 class Cycle(Module):
-    """Marks a problem whose start is free. At its solution, it holds Z for each of K kinds of up to S states.
+    """Marks a problem whose start is free. At its solution, it holds what its derivatives need.
 
-    Without Z, its passes are those of one episode.
+    Attributes:
+      fundamental: Z, for each of K kinds of up to S states. Without it, the passes are those of one episode.
+      found: the solution's occupancy.
     """
 
     fundamental: Float[Array, "K S S"] | None = None
+    found: Table | None = None
 
     @classmethod
-    def of(cls, mdp: MDP, kernel: Kernel, policy: Table, max_time: Scalar | float) -> tuple[Self, Flag]:
+    def of(cls, mdp: MDP, kernel: Kernel, policy: Table, found: Table, max_time: Scalar | float) -> tuple[Self, Flag]:
         """For a policy that repeats from `mdp.initial`; and whether it forgets its start within `max_time` episodes."""
         law, places, size = _by_kind(mdp, starts.within_kinds(mdp, mdp.initial)), _places(mdp)[1], largest_kind(mdp)
 
@@ -48,16 +51,17 @@ class Cycle(Module):
         fading = lax.map(row, jnp.arange(size)).swapaxes(0, 1) - law[:, None]
         inverse = positive_inverse(eye - jnp.where(light, (1 - _LIGHT) * fading, fading))
         mixes = (jnp.where(light, 0, jnp.abs(inverse)).sum(-1) <= max_time).all() & jnp.isfinite(inverse.sum())
-        return cls(jnp.where(mixes, inverse, 0)), mixes
+        return cls(jnp.where(mixes, inverse, 0), found), mixes
 
     def occupancy(self, mdp: MDP, kernel: Kernel, policy: Table) -> Table:
-        """That from `mdp.initial`, with the derivative of the one that repeats."""
+        """The one that was `found`, with the derivative of the one that repeats under this nearly equal policy."""
         mu = single.occupancy(mdp, kernel, policy)
         if self.fundamental is None:
             return mu
         miss = _by_kind(mdp, starts.miss(mdp, kernel, mu))
         start = mdp.initial + einsum("ks,kst->kt", miss - lax.stop_gradient(miss), self.fundamental)[_places(mdp)]
-        return single.occupancy(with_fields(mdp, initial=start), kernel, policy)
+        moving = single.occupancy(with_fields(mdp, initial=start), kernel, policy)
+        return moving - lax.stop_gradient(moving) + self.found
 
     def advantages(self, mdp: MDP, kernel: Kernel, policy: Table, cost: Table) -> Table:
         """Those over all the episodes to come. Their derivative needs a cost that holds the relative values already."""

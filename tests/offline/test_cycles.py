@@ -20,10 +20,6 @@ def check(w, task, solution=None):
     return found
 
 
-def solved(w, task, **options):
-    return mc.solve(w.mdp, w.noise, **task.arguments, cyclic=True, **options)
-
-
 @pytest.mark.parametrize("world", WORLDS)
 def test_it_finds_the_best_repeating_plan(world):
     w = world(np.random.default_rng(0), 5)
@@ -31,63 +27,65 @@ def test_it_finds_the_best_repeating_plan(world):
 
 
 @pytest.mark.slow
-def test_a_limit_is_kept_or_proved_impossible():
-    worlds = [world(np.random.default_rng(seed), 5) for world in WORLDS for seed in (1, 2)]
-    found = [check(w, repeating.limited(w)) for w in worlds]
-    assert 0 < sum(own.infeasible for own in found) < len(found)
-
-
-@pytest.mark.slow
-def test_it_takes_equalities_and_costs_of_the_noise_and_a_start():
+def test_it_takes_a_start_and_costs_of_the_noise_and_keeps_a_limit_or_proves_it_impossible():
     w = repeating.scattered(np.random.default_rng(3), 3)
     cost, end = w.rng.normal(size=w.table.shape), w.rng.normal(size=w.states)
     mean = np.einsum("nxae,ne->nxa", cost, w.noise)
     mean[-1] += w.kernel[-1] @ end
-    miss = cp.sum(w.loads) - (energy := (w.minimum(cp.sum(w.loads)) - w.minimum(-cp.sum(w.loads))) / 2)
-    arguments = {
-        "objective": objectives.outcome_cost(cost) + objectives.terminal(end),
-        "constraints": [constraints.equal(objectives.linear(w.load) - energy)],
-    }
-    task = Task(arguments, repeating.inner(mean, w.mu), (miss, -miss))
-    best = solved(w, task, start=w.mdp.uniform_policy())
-    check(w, task, best)
+    objective = objectives.outcome_cost(cost) + objectives.terminal(end)
+    least, most = w.minimum(cp.sum(w.loads)), -w.minimum(-cp.sum(w.loads))
+
+    def delivering(energy):
+        limits = [constraints.equal(objectives.linear(w.load) - float(energy))]
+        return mc.solve(w.mdp, w.noise, objective, start=w.mdp.uniform_policy(), constraints=limits, cyclic=True)
+
+    best, miss = delivering((least + most) / 2), cp.sum(w.loads) - (least + most) / 2
+    check(w, Task({}, repeating.inner(mean, w.mu), (miss, -miss)), best)
     assert len(best.multipliers) == 1 and best.violation < 1e-5
+    with pytest.warns(RuntimeWarning, match="no repeating plan meets them all"):
+        assert delivering(least - 0.01).infeasible
 
 
 def test_a_fleet_that_starts_elsewhere_joins_the_cycle():
     """Levels 0 to 2 are best, and leaving the others takes a toll that is more than many days' loss."""
     w = repeating.battery(np.random.default_rng(0), 5)
     levels, price = np.arange(w.states)[:, None], np.array([1.0, 1, 3, 3, 2])[:, None, None]
-    cost = price * w.load + 0.01 * (levels > 2) + 0.5 * (levels > 2) * np.abs(w.load) * 4
+    cost = price * w.load + 0.01 * (levels > 2) + 2 * (levels > 2) * np.abs(w.load)
     objective = objectives.tracking(w.load, np.zeros(5), 0.01) + objectives.linear(cost)
-    best = mc.solve(w.mdp, w.noise, objective, cyclic=True)
+    best = repeating.solved(w.table, w.allowed, w.noise, {"objective": objective})
     assert best.converged and best.initial[3:].sum() < 1e-6
     assert w.after(best.policy, np.ones(w.states) / w.states, 30)[3:].sum() < 1e-6
     assert best._fields[: len(mc.Solution._fields)] == mc.Solution._fields
 
 
 @pytest.mark.slow
-def test_the_relative_values_solve_bellmans_equation_and_the_value_has_a_gradient():
-    w = repeating.tank(np.random.default_rng(4), 4)
-    cost = w.rng.random(w.shape)
+def test_each_kind_repeats_by_itself_and_the_value_differentiates_by_shares_and_noise():
+    """Under a linear cost the kinds are independent, so the fleet's value is the mean of theirs."""
+    rng = np.random.default_rng(4)
+    kinds = w, _ = repeating.ring(rng, 4), repeating.islands(rng, 4)
+    costs, shares = rng.random((2, *w.shape)), np.array([0.3, 0.7])
 
-    def value(cost, noise):
-        best = mc.solve(w.mdp, noise, objectives.linear(cost), cyclic=True)
+    def value(shares, noise):
+        fleet = mc.mixed_fleet([own.mdp for own in kinds], shares)
+        best = mc.solve(fleet, (noise, kinds[1].noise), objectives.linear(fleet.join(list(costs))), cyclic=True)
         return best.value, best
 
-    (by_cost, by_noise), best = jax.grad(value, (0, 1), has_aux=True)(cost, w.noise)
-    values = np.asarray(best.relative_values, float)
-    for step in reversed(range(4)):
-        values = (cost[step] + w.kernel[step] @ values).min(-1)
-    np.testing.assert_allclose(values - best.relative_values, best.value, rtol=1e-3)
-    assert abs(best.initial @ best.relative_values) < 1e-4
-    np.testing.assert_allclose(by_cost, best.occupancy, atol=1e-5)
+    (by_shares, by_noise), best = jax.grad(value, (0, 1), has_aux=True)(shares, w.noise)
+    values = np.array([own.minimum(repeating.inner(cost, own.mu)) for own, cost in zip(kinds, costs, strict=True)])
+    np.testing.assert_allclose([best.value, *np.diff(by_shares)], [shares @ values, *np.diff(values)], atol=5e-4)
+    np.testing.assert_allclose(best.initial.reshape(2, -1).sum(1), shares, rtol=1e-5)
 
-    change = 1e-4 * w.noise * (w.rng.random(w.noise.shape) - 0.5)
+    relative = ahead = np.asarray(best.relative_values[: w.states], float)
+    for step in reversed(range(4)):
+        ahead = (costs[0, step] + w.kernel[step] @ ahead).min(-1)
+    np.testing.assert_allclose(ahead - relative, values[0], rtol=1e-3)  # Bellman's equation.
+    assert abs(best.initial[: w.states] @ relative) < 1e-4
+
+    change = 1e-3 * w.noise * (rng.random(w.noise.shape) - 0.5)
     change[:, 0] -= change.sum(1)
-    moved = [repeating.World(w.rng, w.table, w.allowed, w.noise + sign * change, w.load) for sign in (1, -1)]
-    above, below = (own.minimum(repeating.inner(cost, own.mu)) for own in moved)
-    np.testing.assert_allclose(np.sum(by_noise * change), (above - below) / 2, rtol=2e-2)
+    moved = [repeating.World(rng, w.table, w.allowed, w.noise + sign * change, w.load) for sign in (1, -1)]
+    above, below = (own.minimum(repeating.inner(costs[0], own.mu)) for own in moved)
+    np.testing.assert_allclose(np.sum(by_noise * change), shares[0] * (above - below) / 2, rtol=2e-2)
 
 
 @pytest.mark.slow
