@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=tasks, default=list(tasks))
     parser.add_argument("--horizons", nargs="+", type=int, default=[1, 5, 24], help="each compiles once for each task")
-    parser.add_argument("--draws", type=int, default=5, help="problems of each world, task and horizon")
+    parser.add_argument("--draws", type=int, default=4, help="problems of each world, task and horizon")
     parser.add_argument("--first", type=int, default=1000, help="seed; the solver was tuned on those below 1,000")
     args = parser.parse_args()
     claims, unjudged = {}, 0

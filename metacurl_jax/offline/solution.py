@@ -46,6 +46,14 @@ class CyclicSolution(NamedTuple):
     `violation` also counts the total variation between the law after the last step and `initial`. `multipliers` are
     those of the constraints alone.
 
+    A store holds one unit or none. Action 1 fills or empties it, at a price of 1 and then of 3:
+
+    >>> store = mc.MDP([[[0], [1]], [[1], [0]]], [0.0, 1.0], horizon=2)
+    >>> bill = mc.objectives.linear([[[0, price], [0, -price]] for price in (1.0, 3.0)])
+    >>> best = mc.solve(store, [1.0], bill, cyclic=True)
+    >>> round(float(best.value), 3), best.initial.round(3).tolist(), round(float(best.relative_values[1]), 3)
+    (-2.0, [1.0, 0.0], -1.0)
+
     Attributes:
       initial: `[X]`, the best start. The policy brings the fleet back to it.
       relative_values: `[X]`, the multipliers of the cycle: how much more an agent costs over all the episodes to come

@@ -66,7 +66,7 @@ def solve(
     violation_tol: Any = None,
     solver: Solver | None = None,
     cyclic: bool = False,
-) -> Any:
+) -> Solution | CyclicSolution:
     """The best policy under a known law of the noise, with a duality gap that bounds its error.
 
     It solves, over policies π with occupancy μ::

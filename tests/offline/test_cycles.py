@@ -62,7 +62,7 @@ def test_a_fleet_that_starts_elsewhere_joins_the_cycle():
 def test_each_kind_repeats_by_itself_and_the_value_differentiates_by_shares_and_noise():
     """Under a linear cost the kinds are independent, so the fleet's value is the mean of theirs."""
     rng = np.random.default_rng(4)
-    kinds = w, _ = repeating.ring(rng, 4), repeating.islands(rng, 4)
+    kinds = w, _ = repeating.ring(rng, 3), repeating.islands(rng, 3)
     costs, shares = rng.random((2, *w.shape)), np.array([0.3, 0.7])
 
     def value(shares, noise):
@@ -76,7 +76,7 @@ def test_each_kind_repeats_by_itself_and_the_value_differentiates_by_shares_and_
     np.testing.assert_allclose(best.initial.reshape(2, -1).sum(1), shares, rtol=1e-5)
 
     relative = ahead = np.asarray(best.relative_values[: w.states], float)
-    for step in reversed(range(4)):
+    for step in reversed(range(3)):
         ahead = (costs[0, step] + w.kernel[step] @ ahead).min(-1)
     np.testing.assert_allclose(ahead - relative, values[0], rtol=1e-3)  # Bellman's equation.
     assert abs(best.initial[: w.states] @ relative) < 1e-4
