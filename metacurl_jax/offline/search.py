@@ -168,8 +168,8 @@ def minimise(
             dual = select(~no_step & (candidate.violation_ratio > 1), rescaled, dual)
             dual = dual if ends is None else cycles.tidied(problem.mdp, relaxation, dual, primal.mu)
 
-        both_met = (old.best.violation_ratio <= 1) & (candidate.violation_ratio <= 1)
-        by_gap = not relaxation.limits if ends is None else both_met
+        ratios = old.best.violation_ratio, candidate.violation_ratio
+        by_gap = not relaxation.limits if ends is None else jnp.maximum(*ratios) <= 1
         best = select(old.best_is_stale, candidate, best_of(stopping, old.best, candidate, by_gap, eligible))
         new_caps = jnp.array([(caps != old.dual.caps[at]).any() for at, caps in dual.caps.items()], bool).any()
         new = old._replace(

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,13 @@ _NO_CYCLIC_DERIVATIVE = (
 )
 
 
-def solve(
+@overload
+def solve(*arguments: Any, cyclic: Literal[False] = False, **options: Any) -> Solution: ...
+@overload
+def solve(*arguments: Any, cyclic: Literal[True], **options: Any) -> CyclicSolution: ...
+@overload
+def solve(*arguments: Any, cyclic: bool, **options: Any) -> Solution | CyclicSolution: ...
+def solve(  # type: ignore[misc]
     mdp: MDP,
     noise: Any,
     objective: Any,
