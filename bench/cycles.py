@@ -1,10 +1,11 @@
 """Days that connect, on simulated fleets: `adaptive_metacurl(cyclic=True)` in steady worlds, and under changing prices.
 
-The defaults were chosen on the worlds of seed 0.
+The defaults were chosen on other fleets of the same families.
 """
 
 import argparse
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -17,7 +18,7 @@ from metacurl_jax import objectives, scenarios
 from metacurl_jax.envs.inventory import Shop
 from metacurl_jax.envs.water_heaters import Heater
 
-_AGENTS, _STEADY_DAYS, _CHANGING_DAYS = 1000, 100, 200
+_AGENTS, _STEADY_DAYS, _CHANGING_DAYS = 300, 100, 140
 
 
 class Store(NamedTuple):
@@ -146,7 +147,7 @@ def bill(store: Store, prices: np.ndarray, policies: np.ndarray | None) -> float
     return float(value @ np.asarray(store.mdp.initial))
 
 
-def regret(learner: mc.Learner, store: Store, prices: np.ndarray, worth: float, known: bool) -> float:
+def regret(learner: mc.Learner, store: Store, prices: np.ndarray, known: bool, worth: float) -> float:
     """A day, when the learner is paid `worth` for its stock each night. If `known`, it has the day's prices ahead."""
     days = objectives.linear(store.costs(prices)) + objectives.terminal(np.tile(-worth * store.stock, (len(prices), 1)))
     world = mc.Scenario(store.mdp, scenarios.constant(store.noise, len(prices)), days)
@@ -157,20 +158,24 @@ def regret(learner: mc.Learner, store: Store, prices: np.ndarray, worth: float, 
     return (bill(store, prices, policies / policies.sum(-1, keepdims=True)) - bill(store, prices, None)) / len(prices)
 
 
+def tuned(cost: Callable[[float], float]) -> float:
+    """The worth, in tenths from the usual price of 1, at which this cost stops falling."""
+    tenths = 10
+    while (best := min((tenths, tenths - 1, tenths + 1), key=lambda own: cost(own / 10))) != tenths:
+        tenths = best
+    return tenths / 10
+
+
 def changing(rng: np.random.Generator, known: bool) -> None:
     line("fleet", "prices", "cyclic", "best constant worth", "that worth", "no terminal cost", header=True)
-    fleets, worths = stores(rng), np.append(0, np.arange(0.3, 1.75, 0.1))
+    fleets = stores(rng)
     for name in ("lossy battery", "water heaters"):
         store = fleets[name]
         cyclic, daily = (mc.adaptive_metacurl(store.mdp, cyclic=own) for own in (True, False))
         for kind, prices in changing_prices(rng, store.mdp.horizon).items():
-            ours, theirs = (
-                regret(cyclic, store, prices, 0, known),
-                [regret(daily, store, prices, c, known) for c in worths],
-            )
-            line(
-                name, kind, f"{ours:.3f}", f"{min(theirs):.3f}", f"{worths[np.argmin(theirs)]:.1f}", f"{theirs[0]:.3f}"
-            )
+            rival = functools.cache(functools.partial(regret, daily, store, prices, known))
+            ours, worth = regret(cyclic, store, prices, known, 0.0), tuned(rival)
+            line(name, kind, f"{ours:.3f}", f"{rival(worth):.3f}", worth, f"{rival(0.0):.3f}")
 
 
 def main() -> None:

@@ -90,6 +90,7 @@ class Constrained(Wrapper):
         The default is Jeffreys' prior.
       projection: how a policy is moved onto equalities.
       max_pursuit: in a cyclic learner, a limit that the start puts out of reach raises its multiplier to so many units.
+      cyclic_fall: there a multiplier falls by this share of its step. No safe policy makes up for a start that is short.
     """
 
     inner: Ensemble
@@ -107,6 +108,7 @@ class Constrained(Wrapper):
     margin_prior: float = 0.5
     projection: Projection = eqx.field(default_factory=Projection)
     max_pursuit: float = 100.0
+    cyclic_fall: float = 0.1
 
     name: ClassVar[str] = Ensemble.name
     keeps_time: ClassVar[bool] = True
@@ -246,6 +248,8 @@ class Constrained(Wrapper):
         usual = self.penalty * step_scale / scales.units
         rho = jnp.maximum(usual / scales.units, self.growth * magnitudes / scales.sizes)
         rise = jnp.minimum(rho * scales.excess(violation), jnp.maximum(self.max_rise * usual, magnitudes))
+        if self.is_cyclic:
+            rise = jnp.where(rise < 0, self.cyclic_fall * rise, rise)
         moved = multipliers + oriented(scales.equalities, violation, rise)
         return limits.where_equal(moved, jax.nn.relu(moved)), rho
 

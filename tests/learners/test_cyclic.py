@@ -91,6 +91,33 @@ def test_a_live_plan_keeps_the_terminal_cost():
     assert float(result.loss[20:].mean()) == pytest.approx(cycles.best_repeating(STORE, *PROBLEMS["linear"]), rel=0.02)
 
 
+@pytest.mark.slow
+def test_a_limit_that_only_the_day_before_can_meet_is_met():
+    """Unconstrained, the batteries would end each day empty."""
+    stock, prices = np.tile(STORE.stock[:, None], (1, 3)), np.roll(PRICES, 2)
+    learner = simple(constraints=[mc.constraints.load_cap(-stock, -2.5)])
+    objectives = mc.scenarios.constant(mc.objectives.linear(STORE.costs(prices)), DAYS)
+    mus = carried(np.asarray(mc.run(learner, KEY, objectives, COUNTS, NOISE, True).policies), MDP.initial)[0]
+    assert 2.4 < (mus[-10:] * stock).sum((2, 3)).min() < 2.6
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_run_is_its_finite_difference(x64):
+    learner = mc.adaptive_metacurl(
+        cycles.battery(levels=7, leak=0.1, steps=8).mdp,
+        cyclic=True,
+        experts=[mc.experts.MirrorDescent(count=2)],
+        estimator=mc.estimators.empirical(),
+    )
+
+    def total(shift):
+        objective = mc.objectives.tracking(np.tile(LOAD, (4, 1, 1)), shift + np.tile(PROBLEMS["quadratic"][1], (4, 1)))
+        return mc.run(learner, KEY, objective, COUNTS[:4], NOISE[:4]).loss.sum()
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(total)))(np.array([-1e-7, 0, 1e-7]))
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-7, rtol=1e-3)
+
+
 def test_what_cannot_connect_is_refused():
     with pytest.raises(ValueError, match=r"cyclic: .* pins the first action"):
         mc.adaptive_metacurl(random_mdp("pinned"), cyclic=True)
