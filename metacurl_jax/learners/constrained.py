@@ -90,7 +90,7 @@ class Constrained(Wrapper):
         The default is Jeffreys' prior.
       projection: how a policy is moved onto equalities.
       max_pursuit: in a cyclic learner, a limit that the start puts out of reach raises its multiplier to so many units.
-      cyclic_fall: there a multiplier falls by this share of its step. No safe policy makes up for a start that is short.
+      cyclic_fall: there a multiplier falls by this share of its step. No safe policy makes up for a poor start.
     """
 
     inner: Ensemble

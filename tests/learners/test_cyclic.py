@@ -94,7 +94,7 @@ def test_a_live_plan_keeps_the_terminal_cost():
 @pytest.mark.slow
 def test_a_limit_that_only_the_day_before_can_meet_is_met():
     """Unconstrained, the batteries would end each day empty."""
-    stock, prices = np.tile(STORE.stock[:, None], (1, 3)), np.roll(PRICES, 2)
+    stock, prices = np.tile(STORE.stock[:, None], (1, 3)), np.roll(PRICES, -2)
     learner = simple(constraints=[mc.constraints.load_cap(-stock, -2.5)])
     objectives = mc.scenarios.constant(mc.objectives.linear(STORE.costs(prices)), DAYS)
     mus = carried(np.asarray(mc.run(learner, KEY, objectives, COUNTS, NOISE, True).policies), MDP.initial)[0]
