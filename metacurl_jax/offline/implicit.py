@@ -81,9 +81,11 @@ class _Conditions(NamedTuple):
         residuals, rho = self.relaxation.residuals(mu) + self.offsets, self.penalty_parameters
         return (self.relaxation.multipliers(residuals, multipliers, rho) - multipliers) / rho
 
-    def errors(self, policy: Table, multipliers: Entries) -> Vector:
-        """0 at the optimum."""
-        point = self.augmented(multipliers).at(policy)
+    def errors(self, policy: Table, multipliers: Entries, at: Table | None = None) -> Vector:
+        """0 at the optimum. With `at`, the occupancy has that value, and the derivative of the policy's."""
+        mu = self.problem.occupancy(policy)
+        mu = mu if at is None else mu + lax.stop_gradient(at - mu)
+        point = self.augmented(multipliers).at_occupancy(policy, mu)
         advantages = self.problem.advantages(policy, point.cost)
         return advantages, self.dual_gradient(point.mu, multipliers)
 
@@ -204,7 +206,9 @@ def _optimum_jvp(primals: tuple[_Conditions, Table, Table, Entries], tangents: A
         ridge = select(temperature > 0, temperature * change[0], conditions.rho * (change[0] - centred(change[0])))
         return ridge + root_mu * advantages, dual
 
-    errors, (b, dual_b) = jvp_of_moving(lambda own: own.errors(policy, multipliers), primals[:1], tangents[:1])
+    errors = conditions.errors(policy, multipliers)
+    # Dropping the unused actions moves the residuals a little, and ρ would magnify that into other multipliers.
+    _, (b, dual_b) = jvp_of_moving(lambda own: own.errors(policy, multipliers, found_mu), primals[:1], tangents[:1])
     # In one array, since JAX cannot transpose a solve of which only some parts have tangents.
     rhs, unravel = ravel_pytree((root_mu * b, dual_b))
 

@@ -124,3 +124,22 @@ def test_a_huge_entry_does_not_loosen_a_limit_and_rounding_does_not_make_one_imp
     assert optimum([1.0000001] * 3, 1.0).converged
     with pytest.warns(RuntimeWarning, match="no policy meets"):
         assert optimum([1.00002] * 3, 1.0).infeasible
+
+
+@pytest.mark.slow
+def test_the_solution_under_a_budget_differentiates_by_the_noise(x64):
+    """Its unused actions keep a little mass, which must not move the multiplier."""
+    mdp, move = random_mdp(), np.array([1e-4, -1e-4, 0])
+    (cost, spent, weights), noise = np.random.default_rng(0).random((3, *mdp.shape)), noise_for(mdp, 0, 1)
+
+    def exact(noise, most):
+        mu, flow = convex.flow(mdp, noise)
+        loss, limit = convex.inner(cost, mu) + cp.sum_squares(mu), convex.inner(spent, mu) <= most
+        cp.Problem(cp.Minimize(loss), [*flow, limit]).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        return mu.value.reshape(mdp.shape)
+
+    most, objective = 0.85 * (exact(noise, 99) * spent).sum(), lambda mu: (cost * mu + mu**2).sum()
+    limits = [mc.constraints.budget(spent, most)]
+    slope = jax.grad(lambda noise: (weights * mc.solve(mdp, noise, objective, constraints=limits).occupancy).sum())
+    change = (weights * (exact(noise + move, most) - exact(noise - move, most))).sum() / 2
+    assert float(slope(noise) @ move) == pytest.approx(change, rel=0.01)
