@@ -21,12 +21,14 @@ from metacurl_jax.learners.gradient import policy_gradient
 from metacurl_jax.learners.greedy import greedy_md_curl
 from metacurl_jax.learners.learner import Learner, checked
 from metacurl_jax.learners.meta import metacurl
+from metacurl_jax.offline.cycles import CycleClosing
 from metacurl_jax.offline.descent import AcceleratedMirrorDescent
 from metacurl_jax.offline.implicit import ImplicitDerivative
 from metacurl_jax.offline.multipliers import PrimalDual
+from metacurl_jax.offline.projection import Projection
 from metacurl_jax.offline.replanning import solve_from
 from metacurl_jax.offline.search import Solver
-from metacurl_jax.offline.solution import Solution
+from metacurl_jax.offline.solution import CyclicSolution, Solution
 from metacurl_jax.offline.solver import exploitability, solve
 from metacurl_jax.offline.stopping import Stopping
 from metacurl_jax.policies.operations import mirror_step, occupancy, policy_from_occupancy
@@ -42,6 +44,8 @@ __all__ = [
     "MDP",
     "AcceleratedMirrorDescent",
     "Beliefs",
+    "CycleClosing",
+    "CyclicSolution",
     "Fleet",
     "GridMDP",
     "GymPlayer",
@@ -51,6 +55,7 @@ __all__ = [
     "Learner",
     "MixedFleet",
     "PrimalDual",
+    "Projection",
     "Result",
     "Scenario",
     "Solution",

@@ -81,7 +81,7 @@ def simulate(
       max_iter: the most mirror steps of each live plan.
       carry: each agent begins an episode where it ended the last, and the learner is told their law as `initial`. The
         first are drawn from the start of the `state`, or with no state from the scenario's. For any other first start,
-        give `initials` of shape `[1,X]`. Without it, the agents are drawn anew from the start that `run` would have.
+        give `initials` of shape `[1,X]`. If false, agents are drawn anew from the start that `run` would have.
     """
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario: got {type(scenario).__name__}, expected a Scenario(mdp, noise, objectives).")

@@ -69,7 +69,7 @@ def adaptive_metacurl(
       delay: feedback comes this many episodes late, up to 32. The `update` after episode t then takes the objective
         and the outcomes of episode t - delay. `run` takes every input by the episode that it belongs to.
       margin: how many of the estimate's standard errors to keep below each limit, as far as there is room. With 0, or
-        a law that is `known`, a policy goes right up to the limits.
+        a law that is `known`, a policy goes right up to the limits. An equality has none.
       experts: in place of `experts.defaults()`. `[*mc.experts.defaults(), Own()]` adds an `experts.Expert` of your own.
         They are taken as they are, whatever `memory_limit` says.
       cyclic: each episode starts where the last ended, and the learner steers to the best repeating plan, by a terminal

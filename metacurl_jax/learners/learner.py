@@ -120,6 +120,7 @@ def checked(learner: Learner) -> Learner:
     if (runner := runner_of(learner)) is not None:
         return from_runner(Runner(runner.agent, strict=True))
 
+    @functools.wraps(learner.update)
     def update(*arguments: Any, **options: Any) -> tuple[Any, Info]:
         state, info = learner.update(*arguments, **options)
         check_not_skipped(info.skipped)

@@ -19,8 +19,8 @@ from metacurl_jax.core.trees import finite, select
 from metacurl_jax.objectives import Objective
 from metacurl_jax.offline.planning import Plan, Planner
 from metacurl_jax.offline.problem import MASS_FLOOR, Problem
-from metacurl_jax.policies.carrying import kind_totals
-from metacurl_jax.pool import Kernel, Table, entrywise, single, terms
+from metacurl_jax.policies.carrying import sum_of_kind
+from metacurl_jax.pool import Kernel, Table, entrywise, first_values, single, terms
 
 # The relative change of the occupancy over which curvature is measured. Centring at most doubles it.
 _PROBE = 0.25
@@ -108,7 +108,8 @@ class TerminalValue(Module):
             whole = problem._replace(objective=problem.objective + self.objective(unseen.cost, mdp, kernel))
             result = self.planner(whole, state.plan)
             point = whole.at_occupancy(result.plan.policy, single.joint(mdp, result.laws, result.plan.policy))
-            values = _centred(mdp, single.optimal_values(mdp, kernel, point.cost), mdp.initial + MASS_FLOOR)
+            _, values = first_values.of_best_response(mdp, kernel, point.cost, None)
+            values = _centred(mdp, values, mdp.initial + MASS_FLOOR)
             new = self._with_sample(mdp, state, jnp.stack([self.discount * values, mdp.initial]))
             cost = self._forecast(new, self.proximal * _curvature(mdp, problem.objective, point.mu))
             return new._replace(cost=cost, plan=result.plan), ~(wanted & result.is_finite & finite(cost))
@@ -141,7 +142,7 @@ def _advanced(state: TerminalState, sample: Float[Array, "2 X"]) -> TerminalStat
 
 def _centred(mdp: MDP, values: Float[Array, " X"], weights: Float[Array, " X"]) -> Float[Array, " X"]:
     """Less each kind's mean, which decides nothing."""
-    return values - kind_totals(mdp, weights * values) / kind_totals(mdp, weights)
+    return values - sum_of_kind(mdp, weights * values) / sum_of_kind(mdp, weights)
 
 
 def _curvature(mdp: MDP, objective: Objective, mu: Table) -> Scalar:

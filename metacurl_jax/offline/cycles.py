@@ -30,6 +30,7 @@ from metacurl_jax.offline.relaxation import Duals, Relaxation
 from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.offline.starts import ByState
 from metacurl_jax.offline.stopping import InitialScale, Stopping, Termination, least_positive
+from metacurl_jax.policies.carrying import sum_of_kind
 from metacurl_jax.pool import Kernel, Table, entrywise, first_values, single, terms
 
 # A miss of this power of the machine epsilon, shared among the states, counts as rounding even where there is no mass.
@@ -194,7 +195,7 @@ def _pruned(
     regrets = abs((policy * regrets).by_state())
     # With a linear objective and no other limit, the greedy policy is optimal in every state.
     mean = (mass * regrets).sum() / mdp.horizon if relaxation.curved or len(relaxation.penalties) > 1 else 0
-    unused = settings.negligible * greedy.slacks > starts.sum_of_kind(mdp, law * greedy.slacks) * law
+    unused = settings.negligible * greedy.slacks > sum_of_kind(mdp, law * greedy.slacks) * law
     policy = entrywise(jnp.where, settings.negligible * regrets > mean * mass, greedy.policy, policy)
     return policy, jnp.where(unused, 0, law)
 

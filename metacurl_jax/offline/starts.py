@@ -9,17 +9,10 @@ from metacurl_jax.core.inputs import share_of
 from metacurl_jax.core.mdp import MDP, kind_of_states
 from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Scalar
+from metacurl_jax.policies.carrying import sum_of_kind
 from metacurl_jax.pool import Kernel, Table, first_values, single
 
 ByState = Float[Array, " X"]
-
-
-def sum_of_kind(mdp: MDP, entries: ByState) -> ByState:
-    """For each state, the sum over the states of its kind."""
-    kinds = kind_of_states(mdp)
-    if not kinds.any():
-        return jnp.broadcast_to(entries.sum(), entries.shape)
-    return jax.ops.segment_sum(entries, kinds, int(kinds.max()) + 1)[kinds]
 
 
 def above_least(mdp: MDP, entries: ByState) -> ByState:

@@ -21,14 +21,17 @@ def next_start(mdp: MDP, noise: Noise, policy: Policy, mu: Occupancy | None = No
         kernel, table = kernel_of(mdp, noise.astype(dtype)), Table.of((policy if mu is None else mu).astype(dtype))
         law = single.final_law(mdp, kernel, single.occupancy(mdp, kernel, table) if mu is None else table)
         # Rounding would otherwise add up over the episodes, and move mass between the kinds.
-        kept = law * ratio(kind_totals(mdp, mdp.initial), kind_totals(mdp, law))
+        kept = law * ratio(sum_of_kind(mdp, mdp.initial), sum_of_kind(mdp, law))
+        kept = jnp.where(sum_of_kind(mdp, law) > 0, kept, mdp.initial)  # A small sample may hold none of a kind.
         return kept / kept.sum(), ~finite(kept / kept.sum())
 
     law, bad = constant_if_bad(final)
     return jnp.where(bad, mdp.initial, law)
 
 
-def kind_totals(mdp: MDP, values: Float[Array, " X"]) -> Float[Array, " X"]:
-    """The sum over each kind's states, at each of them."""
+def sum_of_kind(mdp: MDP, entries: Float[Array, " X"]) -> Float[Array, " X"]:
+    """For each state, the sum over the states of its kind."""
     kinds = kind_of_states(mdp)
-    return jax.ops.segment_sum(values, kinds, int(kinds.max()) + 1, indices_are_sorted=True)[kinds]
+    if not kinds.any():
+        return jnp.broadcast_to(entries.sum(), entries.shape)
+    return jax.ops.segment_sum(entries, kinds, int(kinds.max()) + 1)[kinds]

@@ -1,8 +1,6 @@
 """The passes over one policy."""
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
 from metacurl_jax.core.inputs import share_of
 from metacurl_jax.core.mdp import MDP, fixes_first_action
@@ -103,11 +101,6 @@ def best_response(mdp: MDP, kernel: Kernel, cost: Table) -> tuple[Table, Table]:
     """The policy that minimises ⟨cost, μ⟩, uniform over ties, and each action's excess Q* - V* (0 if forbidden)."""
     policy, excess = sweeps.best_response(mdp, kernel, _undiscounted(kernel, cost).lane)
     return Table(policy), Table(excess if kernel.discount is None else excess * kernel.discount[1][:, None, None])
-
-
-def optimal_values(mdp: MDP, kernel: Kernel, cost: Table) -> Float[Array, " X"]:
-    """V* at step 0: the least ⟨cost, μ⟩ from each first state."""
-    return sweeps.optimal_values(mdp, kernel, _undiscounted(kernel, cost).lane)
 
 
 def _undiscounted(kernel: Kernel, cost: Table) -> Table:

@@ -239,16 +239,6 @@ def best_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> tuple[Lanes, Lanes]:
     return best / best.sum(1, keepdims=True), only_allowed(mdp, excess)
 
 
-def optimal_values(mdp: MDP, kernel: Kernel, cost: Lanes) -> Array:
-    """The least expected cost `[X·L]` from each first state."""
-
-    def choose(q: Array) -> tuple[Array, Array]:
-        value = least(q)
-        return value, jnp.broadcast_to(value[None], q.shape)
-
-    return backward(mdp, kernel, choose, cost)[0, 0]
-
-
 def soft_response(mdp: MDP, kernel: Kernel, cost: Lanes) -> Lanes:
     """The log of the policy that minimises ⟨cost + log π, μ⟩; 0 at forbidden actions."""
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.shapes import Count
 from metacurl_jax.core.trees import select, shifted, tree_bytes
 from metacurl_jax.learners.agent import Arrival
@@ -20,6 +21,7 @@ from metacurl_jax.learners.memory import MEMORY_LIMIT, TooLargeError, size
 from metacurl_jax.learners.runner import check_not_skipped
 from metacurl_jax.learners.state import State
 from metacurl_jax.objectives.functions import fingerprint_of, trace_functions
+from metacurl_jax.policies.carrying import next_start
 from metacurl_jax.policies.rollout import Trajectory
 from metacurl_jax.pool import batchable
 from metacurl_jax.runs import late
@@ -170,6 +172,15 @@ def _run(
     def ahead(number: Any, agents: Agents, function: Callable[..., Any] = learner.update) -> dict[str, Any]:
         return at_episode(inputs.ahead(), number) | ({} if world is None else world.told(function, agents))
 
+    def after(state: Any, number: Array, agents: Agents) -> dict[str, Any]:
+        """With no start for the episode after the last, a cyclic learner goes by its model."""
+        known = ahead(number + 1, agents)
+        if fleet_of(state) is None or inputs.initials is None or len(inputs.initials) > inputs.episodes:
+            return known
+        mdp = learner.mdp.with_initial(inputs.initials[-1])
+        end = next_start(mdp, jnp.asarray(checked_noise(mdp, learner.estimate(state))), learner.policy(state))
+        return known | {"initial": jnp.where(number + 1 < inputs.episodes, known["initial"], end)}
+
     def played(state: Any, number: Any, agents: Agents) -> Outcome:
         return play_episode(learner, state, at_episode(inputs, number), world, agents)
 
@@ -179,11 +190,11 @@ def _run(
         kept = learner.policy(state) if keep_policies else None, None if record is None else record(state)
         if runner is None or line is None:
             observed = arrival.observed if runner else observed_as_given(learner, arrival.observed)
-            state, info = learner.update(state, arrival.objective, observed, **ahead(number + 1, agents))
+            state, info = learner.update(state, arrival.objective, observed, **after(state, number, agents))
             loss = true_loss(info.skipped if runner else None)
         else:
             due, line = shifted(line, arrival._replace(present=jnp.ones((), bool)))
-            state, info, skips = runner.step(state, due, **ahead(number + 1, agents))
+            state, info, skips = runner.step(state, due, **after(state, number, agents))
             loss = true_loss(jnp.ones((), bool))  # It may yet be skipped.
         return (state if fleet is None else state.with_fleet(fleet), line, agents), (loss, *kept, info, skips)
 

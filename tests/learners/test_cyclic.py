@@ -6,8 +6,9 @@ import pytest
 
 import metacurl_jax as mc
 from bench import cycles
+from metacurl_jax.policies.carrying import next_start
 from tests.learning import KEY, at
-from tests.problems import random_mdp
+from tests.problems import cell, random_mdp
 
 STORE, DAYS = cycles.battery(levels=7, leak=0.1, steps=8), 50
 MDP, LOAD = STORE.mdp, STORE.load
@@ -127,3 +128,21 @@ def test_what_cannot_connect_is_refused():
     assert "cyclic=True" in repr(cyclic)
     with pytest.raises(ValueError, match="its cyclic is True, expected absent"):
         plain.skip(jax.eval_shape(cyclic.init, KEY))
+
+
+@pytest.mark.slow
+def test_after_the_last_start_that_is_given_it_goes_on_from_that_days_end():
+    learner = mc.adaptive_metacurl(
+        MDP, cyclic=True, experts=mc.experts.lean()[1:], estimator=mc.estimators.known(STORE.noise)
+    )
+    starts = np.eye(7)[[0, 6]]
+    result = mc.run(learner, KEY, days("linear", count=2), COUNTS[:2], keep_policies=True, initials=starts)
+    np.testing.assert_allclose(result.state.fleet, carried(result.policies[1:], starts[1])[1], atol=1e-5)
+    with pytest.raises(ValueError, match="it is cyclic"):
+        mc.regret.split(learner, KEY, days("linear"), COUNTS, NOISE)
+
+
+def test_a_kind_with_no_agent_in_the_sample_keeps_its_share():
+    fleet = mc.mixed_fleet([cell(2), cell(2)], [0.95, 0.05])
+    start = next_start(fleet, np.ones(2), fleet.uniform_policy(), np.array([[[1.0, 0], [0, 0]]]))
+    np.testing.assert_allclose(start, [0.95, 0.05], rtol=1e-6)
