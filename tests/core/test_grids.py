@@ -101,6 +101,7 @@ def test_a_plain_function_may_change_its_argument():
     assert mdp.points.tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]] and mdp.weights[0, 0].tolist() == [0.75, 0, 0.25, 0]
 
 
+@pytest.mark.slow
 def test_agents_and_replanning_follow_the_shares():
     mdp = mc.discretise(lambda n, x, a, e: tank(n, x, a, e) * [1, 0.3, 0.9, 0.5][n], GRID, START, **SIZES)
     law, policy, cost = noise_for(mdp), policy_for(mdp), np.random.default_rng(0).random(mdp.shape)
@@ -153,6 +154,7 @@ def test_bad_input_is_named(change, message):
         mc.discretise(**{"f": tank, "grid": GRID, "initial": START, **SIZES} | change)
 
 
+@pytest.mark.slow
 def test_it_can_be_edited_and_batched_but_not_exported_as_a_plain_table():
     mdps = [mc.discretise(lambda *row, kept=kept: tank(*row, kept), GRID, START, **SIZES) for kept in (0.5, 0.7)]
     law, policy = np.array([0.5, 0.3, 0.2]), np.tile([1.0, 0], (4, 6, 1))

@@ -42,7 +42,12 @@ def odd_kinds():
 
 
 @pytest.mark.parametrize(
-    ("build", "axes"), [(lambda: KINDS, (1, 2, 1)), (odd_kinds, (2,) * 5), (odd_kinds, (1, 2, 2, 4, 4))]
+    ("build", "axes"),
+    [
+        (lambda: KINDS, (1, 2, 1)),
+        (odd_kinds, (2,) * 5),
+        pytest.param(odd_kinds, (1, 2, 2, 4, 4), marks=pytest.mark.slow),
+    ],
 )
 def test_the_passes_treat_each_kind_as_if_it_were_alone(build, axes):
     kinds, rng = build(), np.random.default_rng(0)
@@ -84,6 +89,7 @@ def optimum(shares, cap=np.inf):
     )
 
 
+@pytest.mark.slow
 def test_the_kinds_share_one_objective_and_one_limit():
     cap = mc.constraints.load_cap(FLEET.join(FEATURES), 0.1)
     best = mc.solve(FLEET, NOISE, OBJECTIVE, constraints=[cap])
@@ -91,12 +97,14 @@ def test_the_kinds_share_one_objective_and_one_limit():
     assert best.value > optimum(SHARES) + 0.01
 
 
+@pytest.mark.slow
 def test_the_optimum_differentiates_by_the_shares():
     slope = jax.grad(lambda shares: mc.solve(mc.mixed_fleet(KINDS, shares), NOISE, OBJECTIVE).value)(SHARES)
     move = np.array([1e-3, -1e-3, 0])
     assert slope @ move == pytest.approx((optimum(SHARES + move) - optimum(SHARES - move)) / 2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_replanning_goes_on_from_each_kinds_states():
     costs = [np.random.default_rng(at).random(kind.shape) for at, kind in enumerate(KINDS)]
     rest, expected = mc.solve_from(FLEET, NOISE, mc.objectives.linear(FLEET.join(costs)), 2, FLEET.initial), 0
@@ -191,6 +199,7 @@ def test_a_scenario_builder_takes_each_episodes_laws_as_a_tuple(kinds):
     np.testing.assert_allclose(world.noise[1], (np.hstack(ends[0]) + np.hstack(ends[1])) / 2)
 
 
+@pytest.mark.slow
 def test_the_variation_is_that_of_the_kind_that_changes_most():
     laws = tuple(np.stack([noise_for(kind, 0), noise_for(kind, 1)]) for kind in KINDS)
     alone = [mc.regret.noise_variation(kind, law).total for kind, law in zip(KINDS, laws, strict=True)]

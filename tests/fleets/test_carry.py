@@ -44,6 +44,7 @@ def test_each_agent_goes_on_and_the_learner_is_told_where_they_are(control):
     np.testing.assert_array_equal(rest.state, whole.state)
 
 
+@pytest.mark.slow
 def test_the_first_agents_are_unbiased_and_a_learner_need_not_take_their_law():
     told = jax.vmap(lambda key: mc.simulate(ECHO, key, days(1), 3, carry=True).info[0][0])(jax.random.split(KEY, 4000))
     np.testing.assert_allclose(told.mean(0), MDP.initial, atol=0.01)

@@ -87,6 +87,7 @@ def test_labels_are_learned_with_no_covariate_known_and_some_labels_unknown():
     assert played.error(BY_LABEL.mean(0), unknown & (TIME >= 200)) < 0.1
 
 
+@pytest.mark.slow
 def test_ten_useless_covariates_cost_little():
     played = play(MEANS + NOISE, np.c_[CELSIUS, normal(6, EPISODES, 10)], DRAWN)
     assert played.error(MEANS + NOISE) < 1.1 * usual().error(MEANS + NOISE)

@@ -173,6 +173,7 @@ def first_share(t, curved=SQUARES, **options):
     return mc.solve(cell(2), [1.0], objectives.linear(t * jnp.array([[1.0, 0]])) + curved, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("t", "slope"), [(0.5, -0.25), (3.0, 0.0)])
 def test_a_unique_optimum_differentiates_at_temperature_zero(t, slope):
     assert jax.grad(lambda t: first_share(t).occupancy[0, 0, 0])(t) == pytest.approx(slope, abs=1e-4)

@@ -214,6 +214,7 @@ def test_a_batched_step_equals_a_loop(used):
             np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_checkify_sees_inside_a_batch():
     def bad(rate):
         return total_loss(rate, lambda mu: jnp.sqrt(mu.sum() - 99))

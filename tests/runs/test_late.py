@@ -37,6 +37,7 @@ def assert_close(ours, theirs):
     chex.assert_trees_all_close(ours, theirs, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_feedback_of_an_episode_first_affects_the_policy_three_later():
     whole = play()
     for other in (play(costs=changed(COSTS, 3, -COSTS[3])), play(observed=changed(OBSERVED, 3, (OBSERVED[3] + 1) % 3))):
@@ -46,6 +47,7 @@ def test_the_feedback_of_an_episode_first_affects_the_policy_three_later():
     assert Diary.read(whole.state)[-1] == [5, 8, 10, 1, 4]
 
 
+@pytest.mark.slow
 def test_a_run_equals_a_loop_and_reports_by_episode():
     def told(t):
         return dict(zip(("initial", "context", "covariates"), (own[t] for own in AHEAD.values()), strict=True))

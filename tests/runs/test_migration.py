@@ -93,6 +93,7 @@ def test_a_version_2_file_opens_for_good():
     assert mc.beliefs(state).regime == 1 and mc.beliefs(state).chances.argmax() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["constrained", "known_kernel_optax"])
 def test_version_2_arrays_that_have_moved_or_gone_are_migrated(name):
     path = V2 / f"{name}.safetensors"
