@@ -12,6 +12,7 @@ import numpy as np
 from metacurl_jax import constraints, objectives
 from tests import differential
 from tests.differential import A, N, World, X
+from tests.hard_limits import entries_of, in_float32, spent_by
 from tests.problems import random_policy
 
 # A function's entries are padded with zeros to this many, so that each structure compiles once.
@@ -31,19 +32,6 @@ class Equalities(NamedTuple):
     unavoidable: float = 0.0
 
 
-def _single(array):
-    """Both solvers get numbers that float32 holds exactly."""
-    return np.float32(array).astype(float)
-
-
-def _spent(rows, mu):
-    return (rows * mu).sum((1, 2, 3))
-
-
-def _entries(w, rows):
-    return rows.reshape(len(rows), -1) @ cp.vec(w.mu, order="C")
-
-
 def _misses(rows, targets, mu):
     return jnp.sum(rows * mu[None], axis=(1, 2, 3)) - targets
 
@@ -57,8 +45,8 @@ def _avoid(w):
 def ordinary(w, most, cap):
     """Sums over the episode, or a level at each step."""
     if most >= N and w.rng.integers(2):
-        return Equalities(np.eye(N)[:, :, None, None] * _single(w.cost(N, X, A)))
-    return Equalities(_single(w.cost(w.rng.integers(most) + 1, N, X, A)))
+        return Equalities(np.eye(N)[:, :, None, None] * in_float32(w.cost(N, X, A)))
+    return Equalities(in_float32(w.cost(w.rng.integers(most) + 1, N, X, A)))
 
 
 def redundant(w, most, cap):
@@ -66,7 +54,7 @@ def redundant(w, most, cap):
     steps = np.eye(N)[:, :, None, None] * np.ones((X, A))
     if w.rng.integers(2):
         return Equalities(steps[-1] * np.eye(X)[:most, None, :, None])
-    row = _single(w.cost(N, X, A))
+    row = in_float32(w.cost(N, X, A))
     return Equalities(np.stack([steps.sum(0), row, -2 * row, steps[1], steps[-1] - steps[-2], row + 1])[:most])
 
 
@@ -80,40 +68,40 @@ def units(w, most, cap):
 def offset(w, most, cap):
     """The same constant in every entry of a table: up to 100 in a function, and up to 1e3 in a linear objective."""
     shift = np.round(w.rng.choice([-1, 1]) * 10 ** w.rng.uniform(1, 3 if most == 1 else 2))
-    rows = _single(w.cost(min(most, 2), N, X, A) + shift) - shift
-    return Equalities(rows, _single(_spent(rows, w.usual) + N * shift) - N * shift, shift=shift)
+    rows = in_float32(w.cost(min(most, 2), N, X, A) + shift) - shift
+    return Equalities(rows, in_float32(spent_by(rows, w.usual) + N * shift) - N * shift, shift=shift)
 
 
 def apart(w, most, cap):
     """Entries of size 1, beside some up to 1e6 times larger, which the target leaves little room for."""
     huge = 10 ** w.rng.uniform(2, 6) * 10 ** w.rng.uniform(-1, 0, (N, X, A))
-    return Equalities(w.rng.choice([-1, 1]) * _single(np.where(_avoid(w), huge, w.cost(min(most, 2), N, X, A))))
+    return Equalities(w.rng.choice([-1, 1]) * in_float32(np.where(_avoid(w), huge, w.cost(min(most, 2), N, X, A))))
 
 
 def at_zero(w, most, cap):
     """Nothing may be spent, of costs up to 1e6 apart. Beside that, an ordinary sum."""
     costs = w.rng.choice([-1, 1]) * _avoid(w) * 10 ** w.rng.uniform(0, w.rng.uniform(0, 6), (N, X, A))
-    return Equalities(_single(np.stack([costs, w.cost(N, X, A)])[:most]))
+    return Equalities(in_float32(np.stack([costs, w.cost(N, X, A)])[:most]))
 
 
 def rare(w, most, cap):
     """The mass of the rare state. Beside that, an ordinary sum."""
     rows = np.stack([np.broadcast_to(1.0 * (np.arange(X) == X - 1)[:, None], (N, X, A)), w.cost(N, X, A)])
-    return Equalities(_single(rows[:most]), units=np.array([w.rarity, 1])[:most])
+    return Equalities(in_float32(rows[:most]), units=np.array([w.rarity, 1])[:most])
 
 
 def _near_the_edge(w, most, cap, beyond):
     """From the usual policy's levels in the direction of another's, to this far `beyond` the last that can be met."""
     rows, reach = ordinary(w, most, cap).rows, cp.Variable()
     other = np.where(np.arange(N)[:, None, None] < (w.step or 0), w.policy, random_policy(w.rng, w.model.allowed))
-    usual, direction = _spent(rows, w.usual), _spent(rows, w.occupancy(other) - w.usual)
+    usual, direction = spent_by(rows, w.usual), spent_by(rows, w.occupancy(other) - w.usual)
     direction /= np.abs(direction).max()
     kept = [excess <= 0 for _, excess in cap(w)]
-    differential.minimum(w, -reach, [_entries(w, rows) == usual + reach * direction, *kept])
+    differential.minimum(w, -reach, [entries_of(w, rows) == usual + reach * direction, *kept])
     targets, miss = usual + (reach.value + beyond) * direction, cp.Variable()
     if beyond <= 0:
         return Equalities(rows, targets)
-    differential.minimum(w, miss, [cp.abs(_entries(w, rows) - targets) <= miss, *kept])
+    differential.minimum(w, miss, [cp.abs(entries_of(w, rows) - targets) <= miss, *kept])
     return Equalities(rows, targets, unavoidable=float(miss.value))
 
 
@@ -144,14 +132,14 @@ def claim(families, built_in, capped, later, case, seed, max_iter=10_000):
     """What `solve`, or if `later` `solve_from`, says of one problem; None if CVXPY fails on it."""
     rng = np.random.default_rng(seed)
     w = World(rng, 10 ** rng.uniform(-6, -2) if case is rare else None, int(rng.integers(N - 1)) if later else None)
-    load = np.eye(N)[:, :, None, None] * (features := _single(rng.random((X, A))))
+    load = np.eye(N)[:, :, None, None] * (features := in_float32(rng.random((X, A))))
 
     def cap(w):
-        limit = _single(_spent(load, w.usual) + 0.02)
-        return [(constraints.load_cap(features, limit), _entries(w, load) - limit)] * capped
+        limit = in_float32(spent_by(load, w.usual) + 0.02)
+        return [(constraints.load_cap(features, limit), entries_of(w, load) - limit)] * capped
 
     rows, targets, unit, shift, unavoidable = case(w, 1 if built_in else ENTRIES, cap)
-    targets = _spent(rows, w.usual) if targets is None else targets
+    targets = spent_by(rows, w.usual) if targets is None else targets
     given = rows + shift, targets + N * shift
     if built_in:
         ours = constraints.equal(objectives.linear(given[0][0]) - given[1][0])
@@ -160,5 +148,5 @@ def claim(families, built_in, capped, later, case, seed, max_iter=10_000):
             _misses, *(np.concatenate([own, np.zeros((ENTRIES, *own.shape[1:]))])[:ENTRIES] for own in given)
         )
     scales = 10 ** rng.uniform(-1, 1, len(families)) * 10 ** rng.uniform(-2, 2)
-    terms, equalities = [family(w) for family in families], [(ours, (_entries(w, rows) - targets) / unit)]
+    terms, equalities = [family(w) for family in families], [(ours, (entries_of(w, rows) - targets) / unit)]
     return differential.judged(w, families, scales, terms, cap(w), unavoidable, equalities, max_iter)

@@ -41,22 +41,22 @@ def state_cap(_):
 FORMS = (budget, load_cap, state_cap, custom)
 
 
-def _single(array):
+def in_float32(array):
     """Both solvers get numbers that float32 holds exactly."""
     return np.float32(array).astype(float)
 
 
-def _spent(rows, mu):
+def spent_by(rows, mu):
     return (rows * mu).sum((1, 2, 3))
 
 
-def _entries(w, rows):
+def entries_of(w, rows):
     return rows.reshape(len(rows), -1) @ cp.vec(w.mu, order="C")
 
 
 def _pair(w, rows, make, limit, unit=1.0):
-    limit, kept = _single(limit), np.isfinite(limit)
-    return make(limit), (_entries(w, rows[kept]) - limit[kept]) / unit
+    limit, kept = in_float32(limit), np.isfinite(limit)
+    return make(limit), (entries_of(w, rows[kept]) - limit[kept]) / unit
 
 
 def _avoided(w):
@@ -73,24 +73,24 @@ def _to_come(w, rows):
 def apart(w, form):
     """Entries of size 1, beside some up to 1e6 times larger, which the limit leaves little room for."""
     huge = 10 ** w.rng.uniform(2, 6) * 10 ** w.rng.uniform(-1, 0, (N, X, A))
-    rows, make = form(_single(np.where(_avoided(w), huge, w.cost(N, X, A))))
-    return _pair(w, rows, make, _spent(rows, w.usual) + 0.01), 0.0
+    rows, make = form(in_float32(np.where(_avoided(w), huge, w.cost(N, X, A))))
+    return _pair(w, rows, make, spent_by(rows, w.usual) + 0.01), 0.0
 
 
 def offset(w, form):
     """The same constant of up to 1e4 in every entry."""
     shift = np.round(w.rng.choice([-1, 1]) * 10 ** w.rng.uniform(1, 2 if form is custom else 4))
-    table = _single(w.cost(N, X, A) + shift)
+    table = in_float32(w.cost(N, X, A) + shift)
     rows, shifts = form(table - shift)[0], shift * (N if form is budget else 1)
-    limit = _single(_spent(rows, w.usual) + 0.01 + shifts)
-    return (form(table)[1](limit), _entries(w, rows) - (limit - shifts)), 0.0
+    limit = in_float32(spent_by(rows, w.usual) + 0.01 + shifts)
+    return (form(table)[1](limit), entries_of(w, rows) - (limit - shifts)), 0.0
 
 
 def at_zero(w, form):
     """Nothing may be spent, of costs up to 1e6 apart; or a rare state may never be entered."""
     if form is state_cap:
         return rare(w, form, 0.0)
-    rows, make = form(_single(_avoided(w) * 10 ** w.rng.uniform(0, w.rng.uniform(0, 6), (N, X, A))))
+    rows, make = form(in_float32(_avoided(w) * 10 ** w.rng.uniform(0, w.rng.uniform(0, 6), (N, X, A))))
     return _pair(w, rows, make, np.zeros(len(rows))), 0.0
 
 
@@ -98,18 +98,18 @@ def rare(w, form, share=None):
     """A limit on the rare state, at a share of what the usual policy puts there."""
     rows, make = form(np.broadcast_to(1.0 * (np.arange(X) == X - 1)[:, None], (N, X, A)))
     chosen = np.arange(N)[:, None, None] >= (w.step or 0)
-    least = _spent(rows, w.occupancy(np.where(chosen, w.safe, w.policy)))
-    limit = least + (w.rng.random() if share is None else share) * (_spent(rows, w.usual) - least)
+    least = spent_by(rows, w.occupancy(np.where(chosen, w.safe, w.policy)))
+    limit = least + (w.rng.random() if share is None else share) * (spent_by(rows, w.usual) - least)
     kept = rows[:, :, -1].any((1, 2)) & rows[:, (w.step or 0) + 1 :].any((1, 2, 3))
     return _pair(w, rows, make, np.where(kept, limit, np.inf), w.rarity), 0.0
 
 
 def _near_the_edge(w, form, sign):
-    rows, make = form(_single(w.cost(N, X, A)))
-    usual, kept, room = _spent(rows, w.usual), _to_come(w, rows), cp.Variable()
+    rows, make = form(in_float32(w.cost(N, X, A)))
+    usual, kept, room = spent_by(rows, w.usual), _to_come(w, rows), cp.Variable()
     usual += 0.3 * w.rng.random(len(rows)) * (form is state_cap)
-    differential.minimum(w, room, [_entries(w, rows[kept]) <= usual[kept] + room])
-    limit = _single(np.where(kept, usual + room.value + sign * 10 ** w.rng.uniform(-4, -2), np.inf))
+    differential.minimum(w, room, [entries_of(w, rows[kept]) <= usual[kept] + room])
+    limit = in_float32(np.where(kept, usual + room.value + sign * 10 ** w.rng.uniform(-4, -2), np.inf))
     return _pair(w, rows, make, limit), max(np.max((usual + room.value - limit)[kept]), 0)
 
 

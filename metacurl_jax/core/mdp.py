@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from metacurl_jax.core import checks
+from metacurl_jax.core.kinds import on_host
 from metacurl_jax.core.modules import Module, with_fields
 from metacurl_jax.core.routes import Routes, row_routes, shared_routes, without_padding
 from metacurl_jax.core.shapes import Policy, Start
@@ -180,7 +181,7 @@ class MDP(Module):
         return [self.next_state, self.allowed]
 
     def _find_routes(self) -> Routes | None:
-        table = np.asarray(self.next_state) if checks.is_concrete(self.next_state) else self.next_state
+        table = on_host(self.next_state)
         steps = table.reshape(-1, *table.shape[-3:])
         is_large = isinstance(steps, np.ndarray) and steps.size > _MANY_ENTRIES
         if is_large and all(np.array_equal(step, steps[0]) for step in steps[1:]):

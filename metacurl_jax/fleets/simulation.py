@@ -19,7 +19,7 @@ from metacurl_jax.core.modules import with_fields
 from metacurl_jax.core.shapes import Count, Flag, Occupancy, Start
 from metacurl_jax.core.trees import finite
 from metacurl_jax.fleets.steering import Replanner, place_agents, play_steps
-from metacurl_jax.learners.learner import Learner, explores, limits_of, runner_of
+from metacurl_jax.learners.learner import Learner, explores, is_cyclic, limits_of, runner_of
 from metacurl_jax.learners.memory import MEMORY_LIMIT
 from metacurl_jax.learners.state import State
 from metacurl_jax.objectives import Objective, along_path
@@ -120,8 +120,8 @@ def _checked_control(control: str | None, learner: Any, forecasts: Any) -> str |
 
 
 def _check_states_only(learner: Any, mdp: MDP, carry: bool) -> None:
-    runner, own = runner_of(learner), getattr(learner, "mdp", None) or mdp
-    if (carry or (runner and runner.agent.algorithm.is_cyclic)) and any(map(fixes_first_action, (mdp, own))):
+    own = getattr(learner, "mdp", None) or mdp
+    if (carry or is_cyclic(learner)) and any(map(fixes_first_action, (mdp, own))):
         raise ValueError(
             f"{'carry' if carry else 'scenario'}: mdp.initial has shape [X,A], which pins the first action. Expected "
             "[X], since an episode leaves only states to the next."

@@ -147,6 +147,10 @@ def delay_of(learner: Any) -> int:
     return (schema_of(learner) or Schema()).delay
 
 
+def is_cyclic(learner: Any) -> bool:
+    return (runner := runner_of(learner)) is not None and runner.agent.algorithm.is_cyclic
+
+
 def observations_of(learner: Any) -> ObservationFormat:
     """A user's own learner is taken to observe the noise."""
     return NOISE if (runner := runner_of(learner)) is None else runner.agent.algorithm.estimator.observations

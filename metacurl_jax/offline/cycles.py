@@ -25,7 +25,7 @@ from metacurl_jax.offline.long_run import Greedy, greedy_at, settled
 from metacurl_jax.offline.multipliers import DualState, PrimalDual
 from metacurl_jax.offline.penalties import Entries, Limit
 from metacurl_jax.offline.problem import Problem, safe_log
-from metacurl_jax.offline.projection import Projection, Targets, project
+from metacurl_jax.offline.projection import SMOOTHING, Projection, Targets, project
 from metacurl_jax.offline.relaxation import Duals, Relaxation
 from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.offline.starts import ByState
@@ -35,8 +35,6 @@ from metacurl_jax.pool import Kernel, Table, entrywise, first_values, single, te
 
 # A miss of this power of the machine epsilon, shared among the states, counts as rounding even where there is no mass.
 _MISS_EXPONENT = 0.8
-# A projection needs some smoothing. This much shows in no cost and no limit.
-_SMOOTHING = 1e-25
 
 
 class CycleClosing(Module):
@@ -205,7 +203,7 @@ class _FreeTargets(Targets):
 
     def stepped(self, policy: Table, mu: Table, multipliers: Entries) -> tuple[Table, Table]:
         cost, one = self.cost(mu, multipliers), jnp.ones((), policy.dtype)
-        policy, mdp = starts.mirror_step(self.mdp, self.kernel, policy, mu, cost, one, _SMOOTHING)
+        policy, mdp = starts.mirror_step(self.mdp, self.kernel, policy, mu, cost, one, SMOOTHING)
         return policy, single.occupancy(mdp, self.kernel, policy)
 
     def advantages(self, policy: Table, mu: Table, multipliers: Entries) -> Table:

@@ -23,7 +23,7 @@ from metacurl_jax.offline.settings import check_settings, count
 from metacurl_jax.pool import Kernel, Table, single
 
 # A mirror step needs some smoothing. This much shows in no cost and no limit.
-_SMOOTHING = 1e-25
+SMOOTHING = 1e-25
 
 
 class Projection(Module):
@@ -93,7 +93,7 @@ class Targets(NamedTuple):
     def stepped(self, policy: Table, mu: Table, multipliers: Entries) -> tuple[Table, Table]:
         """The policy after a mirror step on the cost of these multipliers, and its occupancy."""
         one = jnp.ones((), policy.dtype)
-        policy = single.mirror_step(self.mdp, self.kernel, policy, self.cost(mu, multipliers), one, _SMOOTHING)
+        policy = single.mirror_step(self.mdp, self.kernel, policy, self.cost(mu, multipliers), one, SMOOTHING)
         return policy, single.occupancy(self.mdp, self.kernel, policy)
 
     def advantages(self, policy: Table, mu: Table, multipliers: Entries) -> Table:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from metacurl_jax.core import checks
 from metacurl_jax.core.inputs import checked_noise
 from metacurl_jax.core.mdp import MDP
-from metacurl_jax.learners.learner import Learner, delay_of, runner_of
+from metacurl_jax.learners.learner import Learner, delay_of, is_cyclic
 from metacurl_jax.objectives import Objective
 from metacurl_jax.objectives.outcomes import average_over_noise
 from metacurl_jax.policies.operations import occupancy
@@ -60,7 +60,7 @@ def split(
         raise ValueError(
             f"learner: it has a delay of {delay}, expected none. The paper splits regret only without one."
         )
-    if (runner := runner_of(learner)) is not None and runner.agent.algorithm.is_cyclic:
+    if is_cyclic(learner):
         raise ValueError("learner: it is cyclic, expected one whose episodes all begin at mdp.initial.")
     inputs = checked_inputs(learner, objectives, observed, noise)
     check_unambiguous(mdp, inputs, noise)
