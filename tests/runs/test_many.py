@@ -18,7 +18,7 @@ if __name__ == "__main__":
     jax.distributed.initialize(address, 2, int(sys.argv[2]), initialization_timeout=120, **options)
 
 import metacurl_jax as mc
-from metacurl_jax.runs import driver
+from metacurl_jax.runs import world
 from tests import ROOT
 from tests.learning import KEY, at, episodes_of
 from tests.problems import cell, random_mdp
@@ -50,8 +50,8 @@ def test_chunks_equal_a_loop(looped, capsys):
 
 @pytest.mark.slow
 def test_the_episode_is_traced_once(monkeypatch):
-    spy = mock.Mock(wraps=driver.can_learn)  # The loop calls it once for each episode that it traces.
-    monkeypatch.setattr(driver, "can_learn", spy)
+    spy = mock.Mock(wraps=world.can_learn)  # The loop calls it once for each episode that it traces.
+    monkeypatch.setattr(world, "can_learn", spy)
     assert many(record=lambda state: state.episode).records.tolist() == [list(range(6))] * 5
     assert spy.call_count == 1
 
