@@ -130,6 +130,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the most hours by which charging is delayed (default: %(default)s)",
     )
     add("--timezone", metavar="ZONE", help="the site's time zone, such as Europe/Oslo (default: from the files)")
+    add("--site", metavar="NAME", help="keep this site of a log that has several")
+    add("--pool-sites", action="store_true", help="take all the log's sites as one, behind one meter")
 
     add = parser.add_argument_group("reading the log", "Needed only where --check asks.").add_argument
     add("--start-column", metavar="NAME", help="plug-in time; DATE+TIME joins two columns")
@@ -145,6 +147,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--log-sheet", metavar="NAME", help="sheet of a workbook, list in JSON, or file in an archive")
     add("--station-column", metavar="NAME", help="station, used to infer a missing power")
+    add("--driver-column", metavar="NAME", help="driver, card or vehicle, used to learn departures")
+    add("--site-column", metavar="NAME", help="site of a session")
     add("--power-column", metavar="NAME", help="power of a session")
     add("--charging-column", metavar="NAME", help="time spent charging, or when charging ended")
     add("--departure-column", metavar="NAME", help="departure that the driver stated")

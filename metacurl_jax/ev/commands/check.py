@@ -16,13 +16,18 @@ def check(args: argparse.Namespace, settings: Settings, say: text.Say) -> None:
     site = inputs.read(args)
     questions, warnings = site.questions, inputs.warnings_of(site)
     first, outlook = args.first, []
-    if site.log and site.prices:
+    resumes = args.state and args.state.exists()  # A state has its own site, days and settings.
+    try:
+        if site.log and not resumes:
+            site.log.require_one_site()
+    except InputError as error:
+        questions.append(str(error))
+    if site.log and site.prices and not questions:
         log, prices = site.log, site.prices
         try:
             settings, first, last = resolve_days(log, prices, settings, args.first, args.last)
             assert settings.day_start is not None
-            # A state has its own days and settings.
-            if not (args.state and args.state.exists()):
+            if not resumes:
                 require_vehicles(log, prices, first, last, settings)
                 days = days_of(prices, first, last, settings.day_start)
                 ledger = account(log, days, settings)

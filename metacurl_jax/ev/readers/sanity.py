@@ -26,7 +26,6 @@ def check_sessions(table: Table, sessions: pd.DataFrame, usable: pd.Series) -> N
         table.ask("every time is midnight; join the time of day with --start-column DATE+TIME, and --end-column")
     elif count >= 0.9 * len(used) and count >= 5:
         table.warn(f"{count:,} of {len(used):,} sessions start at one time of day, {format_time(60 * minute)[-5:]}")
-    check_dates(table, used["wall_in"], sessions[["wall_in", "wall_out"]].dropna().to_numpy())
     mean_kw = used["energy"] / (np.maximum(stay, 60) / HOUR)
     beyond_own = used["energy"] > 1.5 * used.get("power", np.nan) * stay / HOUR + 1
     for rows, among, problem in (
@@ -40,9 +39,8 @@ def check_sessions(table: Table, sessions: pd.DataFrame, usable: pd.Series) -> N
             (table.warn if rows.mean() >= _RARE else table.note)(f"{subject} {problem}", rows.idxmax())
 
 
-def check_left_out(table: Table, left_out: Counter[str], kept: int, energy: tuple[float, float]) -> None:
-    """Warn if a large share of the rows, or of the `energy` (left out, kept), is left out. Repeats lose nothing."""
-    lost = Counter({why: count for why, count in left_out.items() if not why.startswith(("exact copy", "total or"))})
+def check_left_out(table: Table, lost: Counter[str], kept: int, energy: tuple[float, float]) -> None:
+    """Warn if a large share of the rows, or of the `energy` (lost, kept), is left out."""
     shares = {"rows": lost.total() / (lost.total() + kept), "energy": energy[0] / sum(energy)}
     if large := [f"{share:.0%} of the {what}" for what, share in shares.items() if share > LARGE_SHARE]:
         reasons = "; ".join(f"{count:,} {why}" for why, count in lost.most_common())

@@ -2,7 +2,6 @@
 
 import csv
 import datetime
-import io
 import math
 import numbers
 import os
@@ -14,9 +13,10 @@ from metacurl_jax.ev.readers.formats.encoding import decode
 from metacurl_jax.ev.readers.formats.sources import MOST_FAULTS, load
 
 _REQUIRED = ("id", "plug_in", "departure", "energy_kwh", "delivered_kwh")
-_MAY_BE_EMPTY = ("departure", "energy_kwh", "power_kw")
+_MAY_BE_EMPTY = ("departure", "energy_kwh", "power_kw", "driver", "station")
 # Above any lorry's figure in kW or kWh, and below most cars' in W or Wh, so that a wrong unit is caught.
 _MOST = {"energy_kwh": 5_000, "delivered_kwh": 5_000, "power_kw": 2_000}
+_MOST_LINES = 3  # Of one row: a quoted id may hold line breaks.
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -30,6 +30,7 @@ class Vehicle(NamedTuple):
         energy_kwh, delivered_kwh: all that it asked for, and what it has had of that. With an `energy_kwh` of None,
             it charges at once.
         power_kw: by default the fleet's usual. A state that was made with `--power` overrides it.
+        driver, station: as the log names them, so that a missing departure can be learned from their sessions.
     """
 
     id: str
@@ -38,6 +39,8 @@ class Vehicle(NamedTuple):
     energy_kwh: float | None
     delivered_kwh: float = 0.0
     power_kw: float | None = None
+    driver: str | None = None
+    station: str | None = None
 
     def problem(self) -> str | None:
         """What cannot be right in its figures, if anything."""
@@ -45,7 +48,7 @@ class Vehicle(NamedTuple):
 
 
 class Unreadable(NamedTuple):
-    """A row that names a vehicle, but has a `fault`. With `only_empty`, no value is wrong, but some are missing."""
+    """A row with a `fault`. Its `id` is "" if it shows none. With `only_empty`, a value is missing, and none wrong."""
 
     id: str
     power_kw: float | None
@@ -54,7 +57,7 @@ class Unreadable(NamedTuple):
 
 
 def read_vehicles(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[Vehicle]:
-    """Read a CSV file with a column for each field of `Vehicle`; `power_kw` may be left out. Times are ISO 8601.
+    """Read a CSV file with a column for each field of `Vehicle`; the last three are optional. Times are ISO 8601.
 
     Raises:
         InputError: with a line for each row that cannot be read. None is left out, since it would get no charge.
@@ -66,30 +69,46 @@ def read_vehicles(path: str | os.PathLike[str], *, encoding: str | None = None) 
 
 
 def read_rows(path: str | os.PathLike[str], encoding: str | None) -> list[Vehicle | Unreadable]:
-    """The same, but a faulty row is an error only if its vehicle cannot be identified."""
+    """The same, but a faulty row is returned as `Unreadable`, so that it does not stop the others."""
     source, *others = load(path)
     if others:
         raise InputError(f"{path}: {len(others) + 1} files, expected one")
-    text = decode(source.name, source.content, encoding)
-    separator = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True, strict=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader if "".join(row).strip()]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}; look for a stray quote") from None
+    lines = re.split(r"\r\n?|\n", decode(source.name, source.content, encoding, errors="replace"))
+    separator = max(",;\t", key=next(filter(str.strip, lines), "").count)
+    rows = _rows(lines, separator)
     header = [name.lower() for name in rows[0][1]] if rows else []
     if wrong := [name for name in Vehicle._fields if not (name in _REQUIRED) <= header.count(name) <= 1]:
         raise InputError(f"{path}: expected one column named {wrong[0]}, in a header like {','.join(Vehicle._fields)}")
     vehicles: list[Vehicle | Unreadable] = []
-    for line, row in rows[1:]:
+    for line, row, fault in rows[1:]:
         place = f"{path}, line {line}"
-        if len(row) != len(header):
-            vehicles.append(Unreadable("", None, f"{place}: {len(row)} fields under a header of {len(header)}", False))
+        if fault or len(row) != len(header):
+            # A field too many or too few may have moved any but the first.
+            name = row[header.index("id")] if header[0] == "id" or len(row) == len(header) else ""
+            fault = fault or f"{len(row)} fields under a header of {len(header)}"
+            vehicles.append(Unreadable(name, None, f"{place}: {fault}", False))
         else:
             vehicles.append(_vehicle(dict(zip(header, row, strict=True)), place, decimal_comma=separator != ","))
-    if not all(vehicle.id for vehicle in vehicles):
-        raise InputError(*[row.fault for row in vehicles if isinstance(row, Unreadable)][:MOST_FAULTS])
     return vehicles
+
+
+def _rows(lines: list[str], separator: str) -> list[tuple[int, list[str], str | None]]:
+    """Each row's line, its cells, and any fault in its quotes. A quote that stays open spoils only its own line."""
+    rows, at = [], 0
+    while at < len(lines):
+        text = (line + "\n" for line in lines[at : at + _MOST_LINES])
+        reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            cells, fault, used = next(reader), None, reader.line_num
+        except csv.Error:
+            cells, fault, used = [], "a stray quote", 1
+        # Two stray quotes would pair up, and swallow the rows between them.
+        if fault or any("\n" in cell and _TIME.search(cell) for cell in cells):
+            cells, fault, used = lines[at].replace('"', "").split(separator), "a stray quote", 1
+        if "".join(cells).strip():
+            rows.append((at + 1, [cell.strip() for cell in cells], fault))
+        at += used
+    return rows
 
 
 def parse_time(text: str) -> datetime.datetime:
@@ -120,7 +139,7 @@ def _vehicle(cells: dict[str, str], place: str, *, decimal_comma: bool) -> Vehic
 
 def _value(name: str, text: str, *, decimal_comma: bool) -> str | float | datetime.datetime:
     if name not in _MOST:
-        return text if name == "id" else parse_time(text)
+        return parse_time(text) if name in ("plug_in", "departure") else text
     if not _NUMBER.fullmatch(number := text.replace(",", ".") if decimal_comma else text):
         raise ValueError(f"{name} is {quote(text)}, expected a number")
     if problem := figure_problem(name, float(number)):

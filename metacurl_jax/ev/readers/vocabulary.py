@@ -82,6 +82,41 @@ IDENTIFIER = _words("id no nr number nummer numero uuid")
 WHOSE = _words("user driver customer vehicle car rfid card tag site location connector port nutzer fahrzeug standort")
 SESSION = _words("session transaction event sitzung transaktion sessie sesion sessione")
 
+# Whose session it is, and where.
+NAME = _words("name navn namn naam nom nombre nome nimi nazwa nazev code key ref uid")
+DRIVER = _words("""
+    user username driver employee resident tenant member nutzer benutzer fahrer mitarbeiter utilisateur conducteur
+    usuario conductor utente conducente utilizador condutor motorista gebruiker bestuurder bruker bruger anvandare
+    forare sjafor kayttaja kuljettaja uzytkownik uzytkownika kierowca kierowcy uzivatel uzivatele ridic
+""")
+TOKEN = _words("""
+    rfid idtag tagid card token badge authid emaid karte karten carte tarjeta tessera cartao pas laadpas brikke kort
+""")
+VEHICLE = _words("""
+    vehicle car vin evid evccid plate fahrzeug kennzeichen vehicule vehiculo veicolo veiculo voertuig kenteken kjoretoy
+    koretoj fordon ajoneuvo pojazd pojazdu vozidlo vozidla
+""")
+CUSTOMER = _words("customer account kunde kunden kund client cliente klant asiakas zakaznik")
+SITE = _words("""
+    site installation garage facility depot carpark standort anlage liegenschaft tiefgarage parkhaus sitio instalacion
+    emplazamiento sito impianto instalacao installatie installasjon anlegg anlaeg anlaggning garasje borettslag kohde
+    obiekt instalace
+""")
+LOCATION = _words("""
+    location building property ort gebaude lieu emplacement ubicacion localizacion ubicazione luogo sede localizacao
+    locatie lokasjon lokation lokalitet sted sijainti lokalizacja lokalita misto
+""")
+CONNECTOR = _words("connector port socket outlet")
+BAY = CONNECTOR | _words("""
+    bay space spot slot stall floor level row evse evses stellplatz parkplatz platz ebene etage place plaza posto plek
+    parkeerplaats plass parkeringsplass plads plats paikka miejsce
+""")
+ABOUT_AN_OWNER = _words("""
+    is has type typ tipo art kind category class group gruppe role model modell make brand year colour color status
+    count owner host operator city country state region county zip postal postcode lat latitude lon lng long longitude
+    gps geo coordinates comment note notes rating limit battery odometer mileage payment credit
+""")
+
 # A price.
 PRICE = _words("""
     price prices pris priser preis preise prix precio precios prezzo preco prijs prijzen hinta cena tariff tarif

@@ -154,3 +154,14 @@ def test_a_state_refuses_another_currency(tmp_path, capsys):
     assert main([*argv, "--price-unit", "EUR/MWh"]) == 0
     assert main([*argv, "--price-unit", "NOK/MWh"]) == 1
     assert "its costs are in EUR, but these prices are in NOK" in capsys.readouterr().err
+
+
+def test_a_log_of_several_sites_is_an_open_question(tmp_path, capsys):
+    argv = command(tmp_path, "--check")
+    rows = [(local(a), local(b), kwh, "AB"[i % 2]) for i, (a, b, kwh) in enumerate(ROWS)]
+    write(tmp_path, "log.csv", table(["Start", "End", "kWh", "Site"], rows))
+    status, _, err = output(capsys, argv)
+    assert status == 1 and "'A' (132 sessions), 'B' (132); choose one with --site" in err
+    status, out, _ = output(capsys, [*argv, "--site", "b"])
+    assert status == 0 and "132 at other sites" in out and "warning" not in out
+    assert output(capsys, [*argv, "--pool-sites"])[0] == 0

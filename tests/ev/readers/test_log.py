@@ -274,7 +274,7 @@ def test_rows_left_out_are_counted_once_by_reason(tmp_path):
     assert log.left_out == {
         "no plug-in time": 1,
         "unreadable plug-in time": 1,
-        "no plug-out time": 1,
+        "still plugged in": 1,
         "no energy": 1,
         "unreadable energy": 1,
         "plug-out before plug-in": 1,
@@ -441,7 +441,7 @@ def test_utc_times_need_the_sites_clock(tmp_path):
 @needs_real_data
 def test_the_published_log_reads_as_it_is():
     log = read_log(REAL / "ev_charging_reports.csv", CLOCK)
-    assert (len(log.energy), log.left_out) == (28_881, {"no plug-out time": 34})
+    assert (len(log.energy), log.left_out) == (28_881, {"no plug-out time": 31, "still plugged in": 3})
     assert log.warnings == ()
 
 

@@ -3,20 +3,23 @@
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from metacurl_jax.ev.readers import faults, sanity
+from metacurl_jax.ev.readers import faults
 from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.columns import DATED, Kind, kinds_of
 from metacurl_jax.ev.readers.sessions.details import find_details, read_details
 from metacurl_jax.ev.readers.sessions.energy import kilowatt_hours
+from metacurl_jax.ev.readers.sessions.overlaps import COPY, IDENTITY
 from metacurl_jax.ev.readers.sessions.parts import LogColumns, find_columns
 from metacurl_jax.ev.readers.sessions.stays import read_stays
 from metacurl_jax.ev.readers.table import Table
+from metacurl_jax.ev.readers.values.dates import DAY
 from metacurl_jax.ev.readers.values.timeline import Clocks
 from metacurl_jax.ev.readers.words import has, squash, words
 
-IDENTITY = "identity "
+_WEEK = 7 * DAY
 _FLAGS = {
     "plug-in time": "--start-column",
     "plug-out time": "--end-column",
@@ -40,6 +43,10 @@ class Answers(NamedTuple):
     duration_unit: str | None
     log_timezone: str | None
     log_sheet: str | None
+    driver_column: str | None
+    site_column: str | None
+    site: str | None
+    pool_sites: bool
 
     def columns(self) -> dict[str, str | None]:
         """The name that each flag of a column was given."""
@@ -47,17 +54,18 @@ class Answers(NamedTuple):
 
 
 def read_sessions(table: Table, answers: Answers, clocks: Clocks, left_out: Counter[str]) -> pd.DataFrame | None:
-    """The usable rows, or None if a question is open. The others are counted.
+    """A row for each session, or None if a question is open. Lines that are no session are counted.
 
-    The columns are `Log`'s arrays, the `file` of each row, and those whose names start with `IDENTITY`.
+    The columns are `Log`'s arrays; `wall_in` and `wall_out`, as written; the `fault` for which a row is left out, or
+    ""; whether it is `open`, with no plug-out; and those that identify it.
     """
-    lost: Counter[str] = Counter()
     kinds = kinds_of(table)
-    table = faults.data_rows(table, [name for name, kind in kinds.items() if kind in DATED], lost)
+    table = faults.data_rows(table, [name for name, kind in kinds.items() if kind in DATED], left_out)
     found = find_columns(table, kinds, answers.columns())
     taken = [name for choice in (*found.start, *found.end, found.stay, *found.energy) for name in choice]
-    extras = find_details(table, kinds, taken, answers.columns())
     stays = read_stays(table, kinds, found, answers.duration_unit, clocks, sure=bool(answers.end_column))
+    long = stays.rows is not None and stays.rows["plug_in"].max() - stays.rows["plug_in"].min() > _WEEK
+    extras = find_details(table, kinds, taken, answers.columns(), drivers_return=long)
     energies = [kilowatt_hours(table, names, answers.energy_unit) for names in found.energy]
     chosen = _chosen(table, found)
     units = {"time plugged in": stays.unit, "energy": energies[0][1] if energies else None}
@@ -83,16 +91,12 @@ def read_sessions(table: Table, answers: Answers, clocks: Clocks, left_out: Coun
     reasons["implausible date"] = rows["implausible"]
     reasons["plug-out before plug-in"] = rows["plug_out"] < rows["plug_in"]
     reasons["zero or negative energy"] = rows["energy"] <= 0
-    reasons["exact copy of another row"] = copies = _copies(table)
-    usable = faults.usable(reasons, lost)
-    left_out.update(lost)
+    reasons[COPY] = _copies(table)
     if table.findings.questions:
         return None
-    if usable.any():
-        sanity.check_sessions(table, rows, usable)
-        energy = rows["energy"].clip(lower=0)
-        sanity.check_left_out(table, lost, int(usable.sum()), (energy[~usable & ~copies].sum(), energy[usable].sum()))
-    return rows.assign(**_identities(table))[usable].drop(columns=["wall_in", "wall_out", "implausible"])
+    fault = np.select(list(reasons.values()), list(reasons), "").astype(object)
+    is_open = (stays.read[1][0] == "") & rows["plug_in"].notna()
+    return rows.drop(columns="implausible").assign(fault=fault, open=is_open, **_identities(table))
 
 
 def _chosen(table: Table, found: LogColumns) -> dict[str, str]:
@@ -109,9 +113,15 @@ def _identities(table: Table) -> dict[str, pd.Series]:
     """What tells a session from another with the same times and energy, and the file that it is in."""
     whose = v.IDENTIFIER - {"no", "nr", "number"} | v.STATION | v.WHOSE
     names = [name for name in table.cells if has(name, whose) or _identifies(name)]
-    return {f"{IDENTITY}{squash(name)}": table.cells[name] for name in names} | {
-        "file": pd.Series(table.parts[table.cells.index], table.cells.index)
-    }
+    columns = {f"{IDENTITY}{squash(name)}": name for name in names}
+    for part, test in (("session", _identifies), ("connector", _names_connector)):
+        columns |= {part: max(found, key=len)} if (found := list(filter(test, table.cells))) else {}
+    file = pd.Series(table.parts[table.cells.index], table.cells.index)
+    return {part: table.cells[name] for part, name in columns.items()} | {"file": file}
+
+
+def _names_connector(name: str) -> bool:
+    return has(name, v.CONNECTOR) and not has(name, v.ABOUT_A_STATION, v.POWER)
 
 
 def _identifies(name: str) -> bool:

@@ -1,9 +1,8 @@
-"""What a log may hold besides its times and energy: the station, the power, the time charging, a stated departure.
+"""What a log may hold besides its times and energy: whose session it was and where, its power, and more times.
 
-None is needed, so none stops a run. One that is unclear is not kept, and a note says how to keep it.
+None is needed. One that is unclear is not kept, and a note says how to keep it.
 """
 
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,9 @@ import pandas as pd
 from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.columns import Kind, is_numeric, named
 from metacurl_jax.ev.readers.findings import listing, quote
+from metacurl_jax.ev.readers.sessions.owners import YES_OR_NO, driver_columns, site_columns
 from metacurl_jax.ev.readers.sessions.parts import durations_of
-from metacurl_jax.ev.readers.table import Table
+from metacurl_jax.ev.readers.table import Table, find_column
 from metacurl_jax.ev.readers.values import times
 from metacurl_jax.ev.readers.values.dates import HOUR
 from metacurl_jax.ev.readers.values.durations import SECONDS_PER_UNIT, parse_durations
@@ -23,11 +23,13 @@ from metacurl_jax.ev.readers.words import has
 
 FLAGS = {
     "station": "--station-column",
+    "driver": "--driver-column",
+    "site": "--site-column",
     "power": "--power-column",
     "time charging": "--charging-column",
     "stated departure": "--departure-column",
 }
-_YES_OR_NO = re.compile("(?i)true|false|yes|no")
+TEXTS = ("station", "driver", "site")
 _KW_PER_UNIT = {"kW": 1.0, "W": 1e-3}
 # A typical session's power over its mean power. The range spans under 1000×, so at most one unit fits.
 _POWER_RATIO = (0.3, 200.0)
@@ -41,18 +43,23 @@ class Detail(NamedTuple):
 
 
 def find_details(
-    table: Table, kinds: dict[str, Kind], taken: list[str], given: dict[str, str | None]
+    table: Table, kinds: dict[str, Kind], taken: list[str], given: dict[str, str | None], *, drivers_return: bool
 ) -> dict[str, str]:
     """The column of each part that the log has. `taken` are the columns already in use."""
     labels = {name: label for name, label in table.labels.items() if name not in taken and table.sample(name)}
     stamps = {name: label for name, label in labels.items() if kinds[name] is Kind.STAMP}
-    stations = [name for name in labels if _names_station(labels[name]) and not table.holds(name, _YES_OR_NO.fullmatch)]
+    stations = [name for name in labels if _names_station(labels[name]) and not table.holds(name, YES_OR_NO.fullmatch)]
     powers = [name for name, label in labels.items() if has(label, v.POWER) and is_numeric(table, name)]
     powers = [name for name in powers if not has(labels[name], v.ENERGY, v.NOT_ENERGY - {"rate"}, {"type"})]
     done = [name for name, text in stamps.items() if has(text, v.DONE) or (has(text, v.CHARGING) and has(text, v.END))]
     stated = [name for name, label in stamps.items() if has(label, v.STATED) and has(label, v.PLUG_OUT, v.END)]
+    stations = [name for name in stations if has(labels[name], v.IDENTIFIER)][:1] or stations[:1]
+    named_otherwise = {find_column(table, name) for name in given.values() if name}
+    others = [name for name in labels if name not in stations and name not in named_otherwise]
     found = {
-        "station": [name for name in stations if has(labels[name], v.IDENTIFIER)][:1] or stations[:1],
+        "station": stations,
+        "driver": driver_columns(table, others, drivers_return=drivers_return)[:1],
+        "site": site_columns(table, others)[:1],
         "power": [name for name in powers if has(labels[name], v.MOST)] or powers,
         "time charging": [name for name in durations_of(table, kinds)[1] if name in labels] or done,
         # Of a driver's several statements, the first is the one that was known on arrival.
@@ -82,7 +89,7 @@ def read_details(
         return place(quiet, stamps, clocks, as_written=clocks.site is None).first
 
     def read(part: str, name: str) -> Detail | None:
-        if part == "station":
+        if part in TEXTS:
             return Detail(table.cells[name])
         if part == "power":
             return _power(table.quiet(), name, rows["energy"] / (stay / HOUR))
