@@ -9,7 +9,7 @@ from pathlib import Path
 import metacurl_jax as mc
 from metacurl_jax.cli import flags
 from metacurl_jax.cli.terminal import day_bar, say
-from metacurl_jax.ev.backtest.settings import CONTROLS, Settings
+from metacurl_jax.ev.backtest.settings import CONTROLS, DEPARTURES, Settings
 
 # No learner may depend on the range of dates, or a run day by day would differ from a run in one go.
 _LEARNERS: dict[str, Callable[[mc.MDP], mc.Learner]] = {
@@ -88,6 +88,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--limit", type=float, metavar="KW", help="the most power that the site may draw")
     add(
+        "--demand-charge",
+        type=float,
+        metavar="PRICE",
+        help="the price of a kW of each calendar month's highest quarter hour, in the prices' currency",
+    )
+    add(
+        "--departures",
+        choices=DEPARTURES,
+        help="steer by the departures that drivers stated, by those learned from ended sessions, or by the real ones, "
+        "which gives an upper bound (default: stated if the log has them, else learned)",
+    )
+    add(
         "--congestion",
         type=float,
         metavar="W",
@@ -108,6 +120,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="KW",
         help="power of every charger (default: each session's own, read or inferred)",
+    )
+    add(
+        "--min-current",
+        type=float,
+        metavar="A",
+        help=f"the least current that a charger can offer; 0 for any (default: {Settings.min_current:g})",
     )
     add(
         "--day-start",

@@ -16,7 +16,8 @@ from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.controls.base import Memory, Plugged
 from metacurl_jax.ev.backtest.controls.metered import MeteredControl
 from metacurl_jax.ev.backtest.days import HOUR, Day, date_of, days_of
-from metacurl_jax.ev.backtest.market import Market, merge_prices
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.replay import FULL
 from metacurl_jax.ev.backtest.sessions import deadlines
 from metacurl_jax.ev.backtest.store import Stored, locked
@@ -84,8 +85,8 @@ def which_to_charge(
         begins = format_time(kept.clock.wall(coming.start).item())
         raise InputError(f"{state}: it has learned from the days up to {begins}, and steers only from then on")
     if prices is not None:
-        kept = merge_prices(kept, prices, first.start, coming.start, day.end)
-    market, warnings = Market(kept, settings, day.start, day.end), []
+        kept = Meter(prices).kept(Meter(kept), first.start, coming.start, day.end).prices
+    market, warnings = Market(Meter(kept), settings, day.start, day.end), []
     if date > stored.coming:
         warnings.append(f"{state} was made for the day of {stored.coming}; bring it up to date with `metacurl ev`")
     missing = market.first_missing(instant - (instant - day.start) % HOUR)

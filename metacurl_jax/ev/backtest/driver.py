@@ -11,6 +11,7 @@ from metacurl_jax.envs.charging import FIRST_HOUR
 from metacurl_jax.ev.backtest.days import choose_dates, days_of
 from metacurl_jax.ev.backtest.evaluation import results_of
 from metacurl_jax.ev.backtest.ledger import require_vehicles
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.publication import PUBLISHED, usual_publication
 from metacurl_jax.ev.backtest.results import Results
 from metacurl_jax.ev.backtest.sessions import day_start_of
@@ -46,11 +47,14 @@ def backtest(
     first: Date | None = None,
     last: Date | None = None,
     rivals: bool = True,
+    tariff: Prices | None = None,
+    base_load: Prices | None = None,
 ) -> Results:
     """Steer the logged fleet through the days from `first` to `last`, by default all that both files cover.
 
     `make_learner` builds a learner from the charging MDP, as `mc.adaptive_metacurl` does. Without `rivals`,
-    booking and hindsight are left out, which is quicker.
+    booking and hindsight are left out, which is quicker. `tariff` and `base_load` are what `io.read_tariff` and
+    `io.read_base_load` return.
     """
     if log.clock and not prices.clock.anchored and np.any(log.clock.wall(log.plug_in) != log.plug_in):
         raise InputError(
@@ -59,5 +63,5 @@ def backtest(
         )
     settings, first, last = resolve_days(log, prices, settings or Settings(), first, last)
     require_vehicles(log, prices, first, last, settings)
-    steering = Steering(make_learner, settings)
-    return results_of(steering, steering.advance(steering.begin(log, prices, first), log, prices, last), rivals=rivals)
+    steering, meter = Steering(make_learner, settings), Meter(prices, tariff, base_load)
+    return results_of(steering, steering.advance(steering.begin(log, meter, first), log, meter, last), rivals=rivals)

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, QUARTER, Day, day_numbers
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD, Market
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
+from metacurl_jax.ev.backtest.programme import Unsolved
 from metacurl_jax.ev.backtest.progress import Progress
 from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, TIMER_HOURS, Bill, Details, Record, Results
 from metacurl_jax.ev.backtest.rivals.booking import tuned_booking
-from metacurl_jax.ev.backtest.rivals.hindsight import Optimum, Unsolved, hindsight
+from metacurl_jax.ev.backtest.rivals.hindsight import Optimum, hindsight
 from metacurl_jax.ev.backtest.rivals.run import Run
 from metacurl_jax.ev.backtest.rivals.timers import timer_load
 from metacurl_jax.ev.backtest.sessions import Floats, deadlines
@@ -21,12 +23,12 @@ from metacurl_jax.ev.backtest.steering import Steering
 
 def results_of(steering: Steering, progress: Progress, *, rivals: bool = True) -> Results:
     """The figures of the days played so far, in which some vehicle must have arrived."""
-    settings, sessions, clock = steering.settings, progress.sessions, progress.prices.clock
-    days = steering.days(progress.prices, progress.first, progress.coming - ONE_DAY)
+    settings, sessions, clock = steering.settings, progress.sessions, progress.meter.clock
+    days = steering.days(progress.meter.prices, progress.first, progress.coming - ONE_DAY)
     closing, left, charged = steering.finish(progress)
     own, migrated = np.vstack([progress.daily("load"), closing]), progress.migrated
     arrived = day_numbers(days, sessions.plug_in)
-    deadline = deadlines(sessions.plug_in, sessions.need, sessions.stated, progress.daily("margin")[arrived], settings)
+    deadline = sessions.deadlines(progress.daily("margin")[arrived], settings)
     latest = deadlines(sessions.plug_in, sessions.need, sessions.plug_out, 0, settings)
     latest = np.minimum(latest, sessions.plug_out)
     hours = int(max(deadline.max(initial=0), latest.max(initial=0), days[-1].end) - days[0].start) // HOUR + 1
@@ -46,7 +48,7 @@ def results_of(steering: Steering, progress: Progress, *, rivals: bool = True) -
     # The rivals need the sessions of every day.
     if rivals and not migrated:
         peak = float(run.peaks(own[0]).mean())
-        market = Market(progress.prices, settings, run.origin, days[-1].end)
+        market = Market(progress.meter, settings, run.origin, days[-1].end)
         scales = progress.daily("spread"), progress.daily("usual_load")
         weight, loads["booking"] = tuned_booking(run, market, *scales, settings, peak)
         with contextlib.suppress(Unsolved):
@@ -102,7 +104,7 @@ def results_of(steering: Steering, progress: Progress, *, rivals: bool = True) -
 
 def _prices(progress: Progress, days: list[Day], hours: int) -> tuple[Floats, NDArray[np.bool_]]:
     """[Q] prices, and which of them were missing. Those take the last day's price at the same time."""
-    prices = progress.prices.hourly(days[0].start, hours, parts=4)
+    prices = progress.meter.prices.hourly(days[0].start, hours, parts=4)
     missing, played = np.isnan(prices), (days[-1].end - days[0].start) // QUARTER
     last = np.resize(prices[max(played - 4 * HOURS, 0) : played], len(prices) - played)
     return np.where(missing, np.append(prices[:played], last), prices), missing

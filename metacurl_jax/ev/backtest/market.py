@@ -1,44 +1,106 @@
-"""Prices by the quarter hour, and what can be expected of them at each moment from those that are known by then."""
-
-import dataclasses
+"""What can be expected of prices, fees and the base load at each moment, from what is known by then."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER
+from metacurl_jax.ev.backtest.meter import DAYS_BEHIND, HOURS_AHEAD, Meter
 from metacurl_jax.ev.backtest.publication import market_clock
 from metacurl_jax.ev.backtest.settings import Settings
-from metacurl_jax.ev.backtest.tuning import PriceForecast
-from metacurl_jax.ev.readers import Clock, Prices
+from metacurl_jax.ev.backtest.tuning import SimilarDays
 
-HOURS_AHEAD = 48
+Floats = NDArray[np.float64]
+
 _DAY, _QUARTERS = 24 * HOUR, 96
-_LAGS = np.arange(1, 57)  # In days. A state holds the prices of this many before its first.
+_LAGS = np.arange(1, DAYS_BEHIND)
 _DAY_KIND = np.array([0, 0, 1, 2, 0, 0, 0])  # Working day, Saturday or Sunday. 1970 began on a Thursday.
-_HISTORY = (len(_LAGS) + 1) * _DAY
 
 
 class Market:
-    """The prices that matter to decisions from `start` to `end`, which are instants at whole hours of the site."""
+    """The series that matter to decisions from `start` to `end`. These and each `hour` are whole hours of the site."""
 
-    def __init__(self, prices: Prices, settings: Settings, start: int, end: int) -> None:
-        self._origin = start - _HISTORY
-        self._values = prices.hourly(self._origin, (end - self._origin) // HOUR + HOURS_AHEAD + 2, parts=4)
-        walls = prices.clock.wall(self._origin + QUARTER * np.arange(len(self._values))) // QUARTER
-        self._walls = walls - (walls[0] // (7 * _QUARTERS) - 1) * 7 * _QUARTERS
-        self._by_wall = np.full(self._walls.max() + 1, np.nan)
-        seen, first = np.unique(self._walls, return_index=True)
-        self._by_wall[seen] = self._values[first]
-        self._forecast = settings.tuning.forecast
-        self._weights = _lag_weights(self._forecast)
+    def __init__(self, meter: Meter, settings: Settings, start: int, end: int) -> None:
+        self._origin, tuning = start - DAYS_BEHIND * _DAY, settings.tuning
+        hours = (end - self._origin) // HOUR + HOURS_AHEAD + 2
+        walls = meter.clock.wall(self._origin + QUARTER * np.arange(4 * hours)) // QUARTER
+
+        def series(name: str, forecast: SimilarDays) -> _Series:
+            return _Series(meter.quarters(name, self._origin, hours), walls, forecast)
+
+        self._prices = series("prices", tuning.forecast)
+        self._fees = meter.tariff and series("tariff", tuning.forecast)
+        self._base = meter.base_load and series("base_load", tuning.base_load)
         assert settings.published is not None or not settings.day_ahead
         self._published = settings.published if settings.day_ahead else None
-        self._site, self._market = prices.clock, market_clock(prices, settings)
+        self.clock, self._market = meter.clock, market_clock(meter.prices, settings)
 
-    def expected(self, hour: int) -> NDArray[np.float64]:
-        """[4 × HOURS_AHEAD], from the instant `hour`: each price if it is known then, or else the `PriceForecast`."""
-        now = (hour - self._origin) // QUARTER
-        unknown, at = self._first_unknown(now), np.arange(now - 4, now + 4 * HOURS_AHEAD)
+    def expected(self, hour: int) -> Floats:
+        """[4 × HOURS_AHEAD], from the instant `hour`: each price or its forecast, plus the fee."""
+        now = self._quarter(hour)
+        prices = self._prices.expected(now, self._first_unknown(now))
+        return prices + self._fees.expected(now, now + 4 * HOURS_AHEAD) if self._fees else prices
+
+    def base(self, hour: int) -> Floats:
+        """[4 × HOURS_AHEAD], the forecast of the base load from the readings before the instant `hour`."""
+        now = self._quarter(hour)
+        return self._base.expected(now, now) if self._base else np.zeros(4 * HOURS_AHEAD)
+
+    def base_reading(self, instant: int) -> float:
+        """The base load in this quarter hour. NaN if it was not given."""
+        return float(self._base.values[self._quarter(instant)]) if self._base else 0.0
+
+    def base_errors(self, hour: int, days: int) -> Floats:
+        """[days, 24], the most by which the base load passed its forecast in each hour before this one, or NaN."""
+        if not self._base:
+            return np.zeros((days, 24))
+        return np.reshape([self._base.error(self._quarter(hour) + 4 * at) for at in range(-24 * days, 0)], (days, 24))
+
+    def first_missing(self, hour: int) -> int | None:
+        """The first instant, from the hour before this one, whose price is out by now but was not given."""
+        now = self._quarter(hour)
+        missing = np.flatnonzero(np.isnan(self._prices.values[now - 4 : self._first_unknown(now)]))
+        return hour - HOUR + QUARTER * int(missing[0]) if len(missing) else None
+
+    def _quarter(self, instant: int) -> int:
+        return (instant - self._origin) // QUARTER
+
+    def _first_unknown(self, now: int) -> int:
+        """Day-ahead prices come out for the market's next day. Other prices are known once their time has passed."""
+        if self._published is None:
+            return now
+        day, quarter = divmod(int(self.clock.wall(self._origin + QUARTER * now)) // QUARTER, _QUARTERS)
+        midnight = int(self._market.instants((day + 1 + (quarter >= 4 * self._published)) * _DAY))
+        return min(max(self._quarter(midnight), now), len(self._prices.values) - 1)
+
+
+class _Series:
+    """Values by the quarter hour, and their forecast by `SimilarDays`. `walls` count the site's quarter hours."""
+
+    def __init__(self, values: Floats, walls: NDArray[np.int64], forecast: SimilarDays) -> None:
+        self.values, self._forecast, self._weights = values, forecast, _lag_weights(forecast)
+        self._walls = walls - (walls[0] // (7 * _QUARTERS) - 9) * 7 * _QUARTERS
+        self._by_wall = np.full(self._walls.max() + 1, np.nan)
+        seen, first = np.unique(self._walls, return_index=True)
+        self._by_wall[seen] = values[first]
+        self._made: dict[int, Floats] = {}
+
+    def expected(self, now: int, unknown: int) -> Floats:
+        """[4 × HOURS_AHEAD] from the quarter `now`, knowing the values before `unknown`. `now` decides that."""
+        if now not in self._made:
+            self._made[now] = self._expected(now, unknown)
+            self._made[now].flags.writeable = False
+        return self._made[now]
+
+    def error(self, now: int) -> float:
+        """Of the forecast for the hour from `now`, if it had a value to go by."""
+        if np.isnan(self.values[now - 4 : now + 4]).any():
+            return np.nan
+        return float((self.values[now : now + 4] - self.expected(now, now)[:4]).max())
+
+    def _expected(self, now: int, unknown: int) -> Floats:
+        at = np.arange(now - 4, now + 4 * HOURS_AHEAD)
+        if (known := (at < unknown) & ~np.isnan(self.values[at])).all():
+            return self.values[at[4:]]
         earlier = self._walls[at, None] - _QUARTERS * _LAGS
         values = self._by_wall[earlier]
         weights = self._weights[self._walls[at] // _QUARTERS % 7] * (
@@ -46,8 +108,7 @@ class Market:
         )
         total = weights.sum(axis=1)
         usual = np.einsum("ql,ql->q", weights, np.where(weights > 0, values, 0)) / np.where(total > 0, total, np.nan)
-        known = (at < unknown) & ~np.isnan(self._values[at])
-        expected = np.where(known, self._values[at], usual)
+        expected = np.where(known, self.values[at], usual)
         if len(latest := np.flatnonzero(known & (total > 0))[-4:]):
             decay = np.exp(-np.abs(at - at[latest[-1]]) / (4 * self._forecast.error_hours))
             expected += ~known * self._forecast.error_persistence * decay * (expected - usual)[latest].mean()
@@ -56,43 +117,10 @@ class Market:
         # Rounded, so that equal prices stay equal.
         return expected[4:].round(9)
 
-    def first_missing(self, hour: int) -> int | None:
-        """The first instant, from the hour before this one, whose price is out by now but was not given."""
-        now = (hour - self._origin) // QUARTER
-        missing = np.flatnonzero(np.isnan(self._values[now - 4 : self._first_unknown(now)]))
-        return hour - HOUR + QUARTER * int(missing[0]) if len(missing) else None
 
-    def _first_unknown(self, now: int) -> int:
-        """Day-ahead prices come out for the market's next day. Other prices are known once their time has passed."""
-        if self._published is None:
-            return now
-        day, quarter = divmod(int(self._site.wall(self._origin + QUARTER * now)) // QUARTER, _QUARTERS)
-        midnight = int(self._market.instants((day + 1 + (quarter >= 4 * self._published)) * _DAY))
-        return min(max((midnight - self._origin) // QUARTER, now), len(self._values) - 1)
-
-
-def _lag_weights(forecast: PriceForecast) -> NDArray[np.float64]:
+def _lag_weights(forecast: SimilarDays) -> Floats:
     """[7, lags], the weight of each past day in the forecast for each weekday."""
     by_age = np.exp(-_LAGS / forecast.fast_days) + forecast.slow_weight * np.exp(-_LAGS / forecast.slow_days)
     work, weekend = forecast.workday_similarity, forecast.weekend_similarity
     similarity = np.array([[1, work, work], [work, 1, weekend], [work, weekend, 1]])
     return by_age * similarity[_DAY_KIND[:, None], _DAY_KIND[(np.arange(7)[:, None] - _LAGS) % 7]]
-
-
-def merge_prices(kept: Prices | None, new: Prices, start: int, played: int, end: int) -> Prices:
-    """The prices by the quarter hour, and the clock, to store for a fleet that plays from `start` to `end`.
-
-    Before the instant `played`, those that were `kept` are used. After it, `new` is used wherever it has a price.
-    """
-    origin = start - _HISTORY
-    hours = (end - origin) // HOUR + HOURS_AHEAD
-    values, clock = new.hourly(origin, hours, parts=4), new.clock
-    starts = origin + QUARTER * np.arange(len(values))
-    if kept is not None:
-        values = np.where((starts < played) | np.isnan(values), kept.hourly(origin, hours, parts=4), values)
-        before, after = kept.clock.changes[kept.clock.changes < played], clock.changes[clock.changes > played]
-        instants = np.concatenate([[before.min(initial=origin) - 1], before, [played], after])
-        offsets = np.where(instants < played, kept.clock.wall(instants), clock.wall(instants)) - instants
-        clock = dataclasses.replace(Clock.of_readings(instants, offsets, clock.source), anchored=clock.anchored)
-    given = ~np.isnan(values)
-    return Prices(new.path, starts[given], starts[given] + QUARTER, values[given], clock, currency=new.currency)

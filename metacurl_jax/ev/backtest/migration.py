@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from metacurl_jax.envs.charging import IDLE
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, Day
-from metacurl_jax.ev.backtest.market import merge_prices
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
 from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, TIMER_HOURS, Record
 from metacurl_jax.ev.backtest.rivals.run import Run
@@ -54,7 +54,7 @@ def migrate(
     *days, coming = steering.days(prices, first, first + len(figures.cost) * ONE_DAY)
     hours = np.arange(days[0].start, coming.start, HOUR)
     paid = Prices(prices.path, hours, hours + HOUR, _by_hour(days, figures.prices), prices.clock)
-    kept = merge_prices(paid, prices, days[0].start, coming.start, coming.end)
+    kept = Meter(prices).kept(Meter(paid), days[0].start, coming.start, coming.end)
 
     means = means._replace(arrivals=power * means.arrivals, at_noon=power * means.at_noon)
     peaks = power * figures.peak[:, [STRATEGIES["on_arrival"], STRATEGIES["learner"]]]
@@ -111,13 +111,13 @@ def _remaining_load(steering: "Steering", progress: Progress, day: Day, fleets: 
     owner, state = (values.repeat(fleets[owner, state]) for values in (owner, state))
     plug_in, powers = np.full(len(state), day.start), np.full(len(state), power)
     plug_out = plug_in + HOUR * (charger.need + charger.slack)[state]
-    vehicles = Sessions(plug_in, plug_out, plug_out, powers * charger.need[state], powers, powers, 0 * plug_in)
+    vehicles = Sessions.known(plug_in, plug_out, powers * charger.need[state], powers)
 
     load = np.zeros((4 * (charger.max_need + charger.max_slack), len(fleets)))
     for fleet, hour in enumerate(TIMER_HOURS):
         own = vehicles.take(owner == fleet)
         run = Run([day], own, own.plug_out.astype(float), np.zeros(len(load)))
-        load[:, fleet] = timer_load(run, progress.prices.clock, hour)
+        load[:, fleet] = timer_load(run, progress.meter.clock, hour)
     left = vehicles.energy * (owner == len(TIMER_HOURS) + np.arange(DRAWS)[:, None])
     remaining = progress._replace(
         sessions=vehicles, left=left, charged=0 * plug_in, inputs=progress.inputs._replace(margin=0.0)

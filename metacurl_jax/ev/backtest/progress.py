@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.controls.base import DayInputs
 from metacurl_jax.ev.backtest.days import ONE_DAY
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.sessions import Floats, Sessions
-from metacurl_jax.ev.readers import Prices
 
 
 class DayRecord(NamedTuple):
@@ -64,7 +64,7 @@ class Progress(NamedTuple):
         learner: the learner's state.
         left: [R, S], the kWh that each session has not been given.
         charged: [S], when each last drew power in the first fleet; 0 if it never did.
-        prices: and the site's clock, from before the first day to after the coming one.
+        meter: from before the first day to after the coming one.
         inputs: for the coming day.
     """
 
@@ -75,7 +75,7 @@ class Progress(NamedTuple):
     sessions: Sessions
     left: Floats
     charged: NDArray[np.int64]
-    prices: Prices
+    meter: Meter
     inputs: DayInputs
     migrated: MigratedDays | None = None
 

@@ -27,7 +27,10 @@ class Sessions(NamedTuple):
             real one.
         power: kW.
         shown: a lower bound on the power: the logged one, or the energy over the stay.
-        station: a hash of its name; 0 for none.
+        station, driver: a hash of the name; 0 for none.
+        expected: the kWh that the control expected at the plug-in: `energy`, unless the session is foreseen.
+        foreseen: if neither its departure nor its energy was known, the deadline that was forecast at the plug-in.
+            `stated` is then the latest time to which it could be held. NaN for the others.
     """
 
     plug_in: NDArray[np.int64]
@@ -37,11 +40,19 @@ class Sessions(NamedTuple):
     power: Floats
     shown: Floats
     station: NDArray[np.int64]
+    driver: NDArray[np.int64]
+    expected: Floats
+    foreseen: Floats
 
     @classmethod
     def none(cls) -> Self:
         whole, real = np.zeros(0, np.int64), np.zeros(0)
-        return cls(whole, whole, whole, real, real, real, whole)
+        return cls.known(whole, whole, real, real)
+
+    @classmethod
+    def known(cls, plug_in: NDArray[np.int64], plug_out: NDArray[np.int64], energy: Floats, power: Floats) -> Self:
+        """Sessions whose drivers state their real departure."""
+        return cls(plug_in, plug_out, plug_out, energy, power, power, 0 * plug_in, 0 * plug_in, energy, np.nan * energy)
 
     @property
     def need(self) -> Floats:
@@ -52,6 +63,11 @@ class Sessions(NamedTuple):
     def unfit(self) -> Floats:
         """kWh that not even charging on arrival delivers."""
         return np.maximum(self.energy - self.power * (self.plug_out - self.plug_in) / HOUR, 0).round(9)
+
+    def deadlines(self, margin: Any, settings: Settings) -> Floats:
+        """By when each was to be full, as it was known at the plug-in."""
+        stated = deadlines(self.plug_in, self.need, self.stated, margin, settings)
+        return np.where(np.isnan(self.foreseen), stated, self.foreseen)
 
     def take(self, rows: Any) -> Self:
         return type(self)(*(values[rows] for values in self))
@@ -96,7 +112,8 @@ def sessions_of(log: Log, settings: Settings) -> Sessions:
         energy, stated = log.energy, np.fmax(log.stated_departure, log.plug_in).astype(np.int64)
     names = [""] * len(energy) if log.station is None else log.station
     station = np.array([zlib.crc32(name.encode(errors="replace")) for name in names], np.int64)
-    every = Sessions(log.plug_in, log.plug_out, stated, energy, power, np.fmax(power, least), station)
+    every = Sessions.known(log.plug_in, log.plug_out, energy, power)
+    every = every._replace(stated=stated, shown=np.fmax(power, least), station=station)
     return every.take(fitted > 0)
 
 

@@ -9,6 +9,7 @@ from metacurl_jax.envs.charging import HOURS, Charger
 from metacurl_jax.ev.backtest.tuning import Tuning
 
 CONTROLS = ("table", "live")
+DEPARTURES = ("stated", "learned", "real")
 _MAX_STATES = 2_500
 
 
@@ -31,6 +32,11 @@ class Settings:
         day_start: the hour at which a day begins; or None for noon, unless the site is busy then.
         market_timezone: the clock on which a publication's prices end at midnight; or None for CET if the site is in
             a European market, and otherwise the site's.
+        demand_charge: the price of a kW of each calendar month's highest quarter hour, in the prices' currency.
+        departures: what vehicles are steered by: the departures that drivers "stated", those "learned" from ended
+            sessions, or the "real" ones, which no live site knows. None for the first if the log has them, else the
+            second.
+        min_current: the fewest amperes that a charger can offer.
         tuning: the numbers inside the forecasts, the controls and the rivals.
     """
 
@@ -47,10 +53,13 @@ class Settings:
     published: float | None = None
     day_start: int | None = None
     market_timezone: str | None = None
+    demand_charge: float | None = None
+    departures: str | None = None
+    min_current: float = 6.0
     tuning: Tuning = field(default_factory=Tuning)
 
     def __post_init__(self) -> None:
-        power, congestion, limit = self.power, self.congestion, self.limit
+        power, congestion, limit, charge = self.power, self.congestion, self.limit, self.demand_charge
         for flag, value, valid, expected in (
             ("power", power, power is None or 0 < power < math.inf, "kW above 0"),
             ("congestion", congestion, congestion is None or 0 <= congestion <= 1e6, "a weight from 0 to 1e6"),
@@ -61,6 +70,9 @@ class Settings:
             ("limit", limit, limit is None or 0 < limit < math.inf, "kW above 0"),
             ("published", self.published, 0 <= (self.published or 0) < HOURS, "a time of day from 0 to before 24"),
             ("day-start", self.day_start, self.day_start in (None, *range(HOURS)), "a whole hour from 0 to 23"),
+            ("demand-charge", charge, charge is None or 0 <= charge <= 1e9, "a price per kW from 0 to 1e9"),
+            ("departures", self.departures, self.departures in (None, *DEPARTURES), "stated, learned or real"),
+            ("min-current", self.min_current, 0 <= self.min_current <= 80, "amperes from 0 to 80"),
         ):
             if not valid:
                 raise ValueError(f"--{flag}: got {value}, expected {expected}")

@@ -18,7 +18,8 @@ from metacurl_jax.ev.backtest.controls.metered import MeteredControl
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, Day, days_of, require_prices
 from metacurl_jax.ev.backtest.learning import FleetLearner, law_of
 from metacurl_jax.ev.backtest.margin import margin_after
-from metacurl_jax.ev.backtest.market import Market, merge_prices
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.progress import DayRecord, Progress
 from metacurl_jax.ev.backtest.replay import Replay, replay
 from metacurl_jax.ev.backtest.results import DRAWS
@@ -44,10 +45,10 @@ class Steering:
         assert self.settings.day_start is not None
         return days_of(prices, first, last, self.settings.day_start)
 
-    def begin(self, log: Log, prices: Prices, first: datetime.date) -> Progress:
+    def begin(self, log: Log, meter: Meter, first: datetime.date) -> Progress:
         """Before the first day, with every charger idle."""
-        means, (day,) = RunningMeans.unknown(self.settings.charger.states), self.days(prices, first, first)
-        kept = merge_prices(None, prices, day.start, day.start, day.end)
+        means, (day,) = RunningMeans.unknown(self.settings.charger.states), self.days(meter.prices, first, first)
+        kept = meter.kept(None, day.start, day.start, day.end)
         congestion = self._congestion(np.zeros((2, 0)))
         state = self.fleet_learner.first_state(means, day, Market(kept, self.settings, day.start, day.end), congestion)
         sessions, left = Sessions.none(), np.zeros((self.draws + (self.settings.limit is not None), 0))
@@ -57,18 +58,17 @@ class Steering:
         return Progress(first, (), state, means, sessions, left, np.zeros(0, np.int64), kept, inputs)
 
     def advance(
-        self, progress: Progress, log: Log, prices: Prices, last: datetime.date, *, track: Track = iter
+        self, progress: Progress, log: Log, meter: Meter, last: datetime.date, *, track: Track = iter
     ) -> Progress:
         """Play the days not yet played, up to `last`. `track` may wrap them in a progress bar."""
         if last < progress.coming:
             return progress
-        *days, after = self.days(prices, progress.coming, last + ONE_DAY)
-        require_prices(prices, days)
-        (first,) = self.days(progress.prices, progress.first, progress.first)
-        kept = merge_prices(
-            progress.prices, prices, first.start, days[0].start, after.start + _DAYS_KEPT_AHEAD * HOURS * HOUR
-        )
-        progress, market = progress._replace(prices=kept), Market(kept, self.settings, days[0].start, after.end)
+        *days, after = self.days(meter.prices, progress.coming, last + ONE_DAY)
+        require_prices(meter.prices, days)
+        meter.require_no_gap(days[0].start, after.start)
+        (first,) = self.days(progress.meter.prices, progress.first, progress.first)
+        kept = meter.kept(progress.meter, first.start, days[0].start, after.start + _DAYS_KEPT_AHEAD * HOURS * HOUR)
+        progress, market = progress._replace(meter=kept), Market(kept, self.settings, days[0].start, after.end)
         logged = sessions_of(log, self.settings)
         for day, following in zip(track(days), [*days[1:], after], strict=True):
             new = with_powers(
@@ -103,10 +103,10 @@ class Steering:
         left, charged, date = progress.left, progress.charged, progress.coming
         loads = [np.zeros((0, len(left)))]
         while True:
-            (day,) = self.days(progress.prices, date, date)
+            (day,) = self.days(progress.meter.prices, date, date)
             if not left[:, progress.sessions.plug_out > day.start].any():
                 return np.concatenate(loads), left, charged
-            market = Market(progress.prices, self.settings, day.start, day.end)
+            market = Market(progress.meter, self.settings, day.start, day.end)
             load, left, latest, *_ = self.play(progress.inputs, day, market, progress.sessions, left)
             loads.append(load)
             charged, date = np.maximum(charged, latest), date + ONE_DAY
@@ -160,7 +160,7 @@ class Steering:
             sessions,
             played.left,
             charged,
-            old.prices,
+            old.meter,
             inputs,
             old.migrated,
         )

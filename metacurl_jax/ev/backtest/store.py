@@ -19,6 +19,7 @@ from metacurl_jax.envs.charging import FIRST_HOUR
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.controls.base import DayInputs
 from metacurl_jax.ev.backtest.days import ONE_DAY, QUARTER, days_of, format_hour
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import migrate
 from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
 from metacurl_jax.ev.backtest.results import Record
@@ -33,7 +34,7 @@ if TYPE_CHECKING:  # It imports the learners, which `metacurl charge` does not w
 FORMAT = 2
 LOCK_SECONDS = 600
 # The settings of a state that was saved before these flags existed.
-_IMPLIED = {"control": "table", "limit": None, "published": 13.0, "day_start": FIRST_HOUR}
+_IMPLIED = {"control": "table", "limit": None, "published": 13.0, "day_start": FIRST_HOUR, "min_current": 6.0}
 
 
 @contextmanager
@@ -73,9 +74,9 @@ def save_progress(
         "left": progress.left,
         "charged": progress.charged,
         "quarters": np.array([len(record.load) for record in progress.records]),
-        "prices.start": progress.prices.start,
-        "prices.value": progress.prices.value,
-        **{f"clock.{name}": value for name, value in dataclasses.asdict(progress.prices.clock).items()},
+        "prices.start": progress.meter.prices.start,
+        "prices.value": progress.meter.prices.value,
+        **{f"clock.{name}": value for name, value in dataclasses.asdict(progress.meter.clock).items()},
         **{f"days.{name}": progress.daily(name) for name in DayRecord._fields},
         **_arrays("sessions", progress.sessions),
         **_arrays("briefing", progress.inputs),
@@ -110,6 +111,11 @@ class Stored:
         clock = Clock(**{field.name: extra[f"clock.{field.name}"] for field in dataclasses.fields(Clock)})
         start = extra["prices.start"]
         return Prices(self.path, start, start + QUARTER, extra["prices.value"], clock, currency=extra["currency"])
+
+    @property
+    def sessions(self) -> Sessions:
+        fields = {name: self._extra[key] for name in Sessions._fields if (key := f"sessions.{name}") in self._extra}
+        return Sessions.known(*(fields[name] for name in ("plug_in", "plug_out", "energy", "power")))._replace(**fields)
 
     def counts_cents(self, prices: Prices) -> bool:
         """Whether its money is in hundredths of the currency. Version 1 counted as its prices were written."""
@@ -158,10 +164,10 @@ class Stored:
             tuple(DayRecord(*day) for day in days),
             learner,
             means,
-            Sessions(*self._fields("sessions", Sessions)),
+            self.sessions,
             self._extra["left"],
             self._extra["charged"],
-            self.prices,
+            Meter(self.prices),
             self.inputs,
             MigratedDays(*self._fields("migrated", MigratedDays)) if "migrated.cost" in self._extra else None,
         )

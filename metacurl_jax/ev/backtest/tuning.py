@@ -23,8 +23,8 @@ class _Checked:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PriceForecast(_Checked):
-    """A weighted mean of the price at the same time on past days, plus a decaying part of its latest error.
+class SimilarDays(_Checked):
+    """A weighted mean of the value at the same time on past days, plus a decaying part of its latest error.
 
     A day that is d days old has the weight similarity · (exp(−d / fast_days) + slow_weight · exp(−d / slow_days)).
     The defaults were fitted to East Denmark's prices of 2018.
@@ -209,7 +209,8 @@ class SiteInference(_Checked):
 class Tuning:
     """One group of numbers for each part, as in `Settings(tuning=Tuning(planner=LivePlanner(iterations=30)))`."""
 
-    forecast: PriceForecast = field(default_factory=PriceForecast)
+    forecast: SimilarDays = field(default_factory=SimilarDays)
+    base_load: SimilarDays = SimilarDays(fast_days=7.0, error_persistence=0.8, error_hours=6.0)
     model: FleetModel = field(default_factory=FleetModel)
     multiplier: DualAscent = field(default_factory=DualAscent)
     margin: DepartureMargin = field(default_factory=DepartureMargin)

@@ -10,7 +10,7 @@ import numpy as np
 
 from metacurl_jax.ev.backtest.days import HOUR
 from metacurl_jax.ev.backtest.dispatch import Orders, instant_of, which_to_charge
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
 from metacurl_jax.ev.backtest.store import Stored
 from metacurl_jax.ev.readers import Clock, InputError, Prices, Spelling, read_prices, series
 from metacurl_jax.ev.readers.vehicles import parse_time, read_rows

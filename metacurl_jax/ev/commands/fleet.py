@@ -12,13 +12,14 @@ from metacurl_jax.ev.backtest.evaluation import results_of
 from metacurl_jax.ev.backtest.learning import hours_before_table
 from metacurl_jax.ev.backtest.ledger import Ledger, account, require_energy_to_fit, require_vehicles
 from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import ROUNDING, with_unplayed_sessions
 from metacurl_jax.ev.backtest.results import Results
 from metacurl_jax.ev.backtest.sessions import Floats, sessions_of
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.backtest.steering import Steering, Track
 from metacurl_jax.ev.backtest.store import Stored
-from metacurl_jax.ev.readers import InputError, Log, Prices
+from metacurl_jax.ev.readers import InputError, Log
 
 MakeLearner = Callable[[mc.MDP], mc.Learner]
 Date = datetime.date
@@ -32,12 +33,12 @@ class Fleet:
         make_learner: MakeLearner,
         settings: Settings,
         log: Log,
-        prices: Prices,
+        meter: Meter,
         first: Date | None,
         last: Date | None,
         stored: Stored | None,
     ) -> None:
-        self.log, self.prices = log, prices
+        self.log, self.meter, self.prices = log, meter, (prices := meter.prices)
         self.settings, begins, self._last = resolve_days(log, prices, settings, first, last)
         assert self.settings.day_start is not None
         self.hour = self.settings.day_start
@@ -50,7 +51,7 @@ class Fleet:
             require_energy_to_fit(log, prices, stored.coming, self._last, self.settings)
             self.require_coming_prices()
         self._steering = steering = Steering(make_learner, self.settings)
-        self.progress = stored.progress(steering, log, prices) if stored else steering.begin(log, prices, begins)
+        self.progress = stored.progress(steering, log, prices) if stored else steering.begin(log, meter, begins)
         if self.progress.migrated:
             assert self.settings.power is not None
             self.log = with_unplayed_sessions(log, self._first_replayed().start, self.settings.power)
@@ -73,7 +74,7 @@ class Fleet:
         if self.settings.control == "table":
             return None
         (day,) = self.days(self.dates[1], self.dates[1])
-        return Market(self.progress.prices, self.settings, day.start, day.end).first_missing(day.end - HOUR)
+        return Market(self.progress.meter, self.settings, day.start, day.end).first_missing(day.end - HOUR)
 
     def coming_day_without_prices(self) -> Day | None:
         """The coming day, if its table needs day-ahead prices that were not given."""
@@ -91,7 +92,7 @@ class Fleet:
     def play(self, track: Track) -> int:
         """Play the days not yet played, and return their number."""
         before = len(self.progress.records)
-        self.progress = self._steering.advance(self.progress, self.log, self.prices, self._last, track=track)
+        self.progress = self._steering.advance(self.progress, self.log, self.meter, self._last, track=track)
         return len(self.progress.records) - before
 
     def results(self, *, rivals: bool) -> Results:
@@ -108,7 +109,7 @@ class Fleet:
         return self.days(date, date)[0]
 
     def _lacks_prices(self, day: Day) -> bool:
-        market = Market(self.prices, self.settings, day.start, day.end)
+        market = Market(self.meter, self.settings, day.start, day.end)
         missing = market.first_missing(day.start + HOUR * hours_before_table(self.settings))
         return missing is not None and missing < day.end
 

@@ -6,6 +6,7 @@ import dataclasses
 import sys
 
 from metacurl_jax.ev.backtest import store
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.settings import Settings, flags_of
 from metacurl_jax.ev.backtest.steering import Track
 from metacurl_jax.ev.commands import caveats, inputs, outputs, page, text
@@ -45,7 +46,7 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         if in_cents := bool(stored and stored.counts_cents(prices)):
             prices = dataclasses.replace(prices, value=100 * prices.value, currency=prices.cents or "cents")
             warnings.append(f"{args.state} counts money in {prices.currency}, and so do the figures")
-        fleet = Fleet(make_learner, settings, log, prices, args.first, args.last, stored)
+        fleet = Fleet(make_learner, settings, log, Meter(prices), args.first, args.last, stored)
         settings, ledger = fleet.settings, fleet.ledger()
         warnings += caveats.losses(args, ledger, log, settings)
         if len(late := fleet.late_sessions()):
@@ -66,7 +67,7 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         results, sweep = fleet.results(rivals=args.rivals), {}
         for weight in sorted(set(args.sweep) - {settings.congestion}):
             other = Fleet(
-                make_learner, dataclasses.replace(settings, congestion=weight), log, prices, *fleet.dates, None
+                make_learner, dataclasses.replace(settings, congestion=weight), log, fleet.meter, *fleet.dates, None
             )
             other.play(track)
             sweep[weight] = other.results(rivals=False).strategies["learner"]

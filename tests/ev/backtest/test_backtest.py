@@ -11,6 +11,7 @@ from metacurl_jax.backtest import Settings, backtest
 from metacurl_jax.ev.backtest.days import days_of
 from metacurl_jax.ev.backtest.evaluation import results_of
 from metacurl_jax.ev.backtest.ledger import account
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.results import STRATEGIES
 from metacurl_jax.ev.backtest.steering import Steering
 from metacurl_jax.io import read_log, read_prices
@@ -37,7 +38,7 @@ def read(tmp_path):
 
 def play(log, prices, first=FIRST, last=LAST, day_ahead=False):
     fleet = steering(day_ahead)
-    return fleet.advance(fleet.begin(log, prices, first), log, prices, last)
+    return fleet.advance(fleet.begin(log, Meter(prices), first), log, Meter(prices), last)
 
 
 def figures(log, prices, first=FIRST, last=LAST):

@@ -30,7 +30,7 @@ def test_python_and_the_command_have_the_same_defaults(tmp_path):
 @pytest.mark.parametrize(
     ("group", "value", "flags"),
     [
-        ("forecast", bt.PriceForecast(error_persistence=0), {"rivals": True}),
+        ("forecast", bt.SimilarDays(error_persistence=0), {"rivals": True}),
         ("model", bt.FleetModel(arrival_days=1), {}),
         ("multiplier", bt.DualAscent(initial_table=1), {}),
         ("margin", bt.DepartureMargin(target=0.2), {}),

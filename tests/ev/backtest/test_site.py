@@ -10,11 +10,12 @@ import pytest
 
 from metacurl_jax.backtest import Settings, SiteInference, backtest
 from metacurl_jax.envs.charging import Charger
+from metacurl_jax.ev.backtest import programme
 from metacurl_jax.ev.backtest.arrivals import fleet_of
 from metacurl_jax.ev.backtest.ledger import require_vehicles
 from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.publication import usual_publication
-from metacurl_jax.ev.backtest.rivals import hindsight
 from metacurl_jax.ev.backtest.sessions import Sessions, day_start_of, sessions_of, with_powers
 from metacurl_jax.io import Clock, InputError, Prices
 from tests.ev import reference as plain
@@ -135,7 +136,7 @@ def test_rounding_to_the_models_hours_keeps_the_energy():
 def test_prices_are_known_to_the_midnight_after_their_publication(hour, published, known):
     prices, now = market(), NOON + 5 * 86_400 + 3600 * hour
     settings = Settings(day_ahead=True, published=published)
-    expected = Market(prices, settings, now, now + 3600).expected(now)[::4]
+    expected = Market(Meter(prices), settings, now, now + 3600).expected(now)[::4]
     true = prices.value[prices.start >= now][:48]
     assert (expected == true).tolist() == [True] * known + [False] * (48 - known)
     assert np.abs(expected - true).max() < 10
@@ -169,7 +170,7 @@ def test_prices_are_known_to_the_end_of_the_markets_day(date, zone, currency, ma
             prices = Prices(
                 Path(), start[rows], start[rows] + 3600, value[rows], Clock.of_zone(zone), currency=currency
             )
-            return Market(prices, settings, now, now + 3600)
+            return Market(Meter(prices), settings, now, now + 3600)
 
         known = market_to(np.inf).expected(now)[::4] == value[start >= now][:48]
         assert known.tolist() == (start[start >= now][:48] < end).tolist()
@@ -187,13 +188,13 @@ def test_prices_come_out_when_their_market_publishes_them(zone, money, hour):
 
 def test_hindsight_is_left_out_if_it_runs_out_of_time(monkeypatch):
     """It must not pass for a programme with no solution, after which an easier one with less energy is tried."""
-    solve, limits = hindsight.linprog, []
+    solve, limits = programme.linprog, []
 
     def out_of_time_at_first(*arguments, options, **more):
         limits.append(options["time_limit"])
         return solve(*arguments, options={"time_limit": 0.0} if len(limits) == 1 else options, **more)
 
-    monkeypatch.setattr(hindsight, "linprog", out_of_time_at_first)
+    monkeypatch.setattr(programme, "linprog", out_of_time_at_first)
     results = run(site(early=2), market())
     assert limits == [300] and "booking" in results.strategies
     assert "hindsight" not in results.strategies and results.shares == {}

@@ -23,7 +23,7 @@ def play(chances, need, slack, fleets, **flags):
     day, ones = Day(dt.date(1970, 1, 1), 0, np.arange(HOURS), np.zeros(HOURS)), np.ones(len(need))
     start, end = np.zeros(len(need), int), 3600 * (need + slack)
     control = TableControl(Settings(max_need=4, max_slack=3, **flags), SimpleNamespace(learned=chances), day, {})
-    sessions = Sessions(start, end, end, need * ones, ones, ones, start)
+    sessions = Sessions.known(start, end, need * ones, ones)
     played = replay(control, day, sessions, end * ones, np.tile(sessions.energy, (fleets, 1)))
     return played.load.reshape(HOURS, 4, fleets).mean(axis=1), played.left
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.controls.base import Control, DayInputs, Memory, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.days import HOUR, Day
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
 from metacurl_jax.ev.backtest.sessions import Floats, Sessions
 from metacurl_jax.ev.backtest.tuning import LimitGuard
 

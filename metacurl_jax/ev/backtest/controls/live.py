@@ -12,7 +12,8 @@ from metacurl_jax.ev.backtest.arrivals import fleet_of
 from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.controls.plan import LossTerms, plan
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD, Market
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
 

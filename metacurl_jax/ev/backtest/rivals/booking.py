@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, day_numbers
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD, Market
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
 from metacurl_jax.ev.backtest.rivals.run import Run
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
