@@ -13,6 +13,7 @@ from metacurl_jax.ev.backtest.tuning import (
     Rivals,
     SimilarDays,
     SiteInference,
+    StayForecast,
     Tuning,
 )
 from metacurl_jax.ev.readers import Vehicle
@@ -29,6 +30,7 @@ __all__ = [
     "Settings",
     "SimilarDays",
     "SiteInference",
+    "StayForecast",
     "Tuning",
     "Vehicle",
     "backtest",

@@ -113,6 +113,52 @@ class DepartureMargin(_Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
+class StayForecast(_Checked):
+    """The forecast of a vehicle's stay and energy from ended sessions, and the risk that is taken on it.
+
+    Attributes:
+        kernels: each is one forecast, in which a session has the weight exp(−Σ distance / scale). The four scales are
+            for the hours between the times of arrival, for how many of that day and the next differ in being a
+            weekend, for being another weekday, and for the age in days.
+        history_sessions, site_sessions, own_sessions: how many of the latest are searched, how many of them stand for
+            the site, and how many for a station or a driver.
+        prior_sessions: the weight of the site's law in a station's, and of the station's in a driver's.
+        clock_hours: a stay of at least this length is taken to end at its time of day, and not after its length.
+        blur_hours: the scale of the logistic noise that is added to each stay.
+        min_chance: a vehicle that was less likely than this to be still there and not full charges at once.
+        weight_variance: the prior variance of each forecast's weight.
+        min_variance: is added to that of each outcome, when the weights are fitted.
+        target: the share of the energy that may be missed.
+        min_risk_price: the least price of a missed kWh, in price spreads. It is what holds where misses are not seen.
+        reserve_sessions: while the unused allowance is u sessions' energy, and below this, that price is multiplied
+            by (reserve_sessions / u)².
+        peak_value: of holding a kWh back from a new peak, in price spreads. Over the risk price, it is the share of
+            its need that a vehicle may be expected to miss for that.
+    """
+
+    kernels: tuple[tuple[float, float, float, float], ...] = (
+        (1.5, 1.0, 10.0, 200.0),
+        (0.7, 5.0, 10.0, 200.0),
+        (4.0, 2.0, 10.0, 200.0),
+        (2.0, 1.0, 0.6, 200.0),
+        (2.0, 2.0, 10.0, 20.0),
+    )
+    history_sessions: int = 20_000
+    site_sessions: int = 500
+    own_sessions: int = 200
+    prior_sessions: float = 0.5
+    clock_hours: float = 16.0
+    blur_hours: float = 0.5
+    min_chance: float = 1e-3
+    weight_variance: float = 0.02
+    min_variance: float = 0.02
+    target: float = 0.014
+    min_risk_price: float = 12.0
+    reserve_sessions: float = 5.0
+    peak_value: float = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
 class LivePlanner(_Checked):
     """The hourly plan of live control.
 
@@ -214,6 +260,7 @@ class Tuning:
     model: FleetModel = field(default_factory=FleetModel)
     multiplier: DualAscent = field(default_factory=DualAscent)
     margin: DepartureMargin = field(default_factory=DepartureMargin)
+    stays: StayForecast = field(default_factory=StayForecast)
     planner: LivePlanner = field(default_factory=LivePlanner)
     guard: LimitGuard = field(default_factory=LimitGuard)
     rivals: Rivals = field(default_factory=Rivals)
