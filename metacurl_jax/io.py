@@ -1,4 +1,4 @@
-"""Readers for charging logs and price files, as operators and exchanges export them. Needs the `cli` extra."""
+"""Readers for charging logs, prices, grid fees and meter data, as they are exported. Needs the `cli` extra."""
 
 from metacurl_jax.ev.readers import (
     Clock,
@@ -8,8 +8,10 @@ from metacurl_jax.ev.readers import (
     Reading,
     Spelling,
     Vehicle,
+    read_base_load,
     read_log,
     read_prices,
+    read_tariff,
     read_vehicles,
 )
 
@@ -21,7 +23,9 @@ __all__ = [
     "Reading",
     "Spelling",
     "Vehicle",
+    "read_base_load",
     "read_log",
     "read_prices",
+    "read_tariff",
     "read_vehicles",
 ]

@@ -19,8 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the files", "Needed only where an error asks.").add_argument
     flags.add_price_flags(add)
     add("--timezone", metavar="ZONE", help="the site's time zone, such as Europe/Oslo")
-    add("--date-order", choices=["dmy", "mdy", "ymd"], help="for prices with dates such as 01/02/24")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="for dates such as 01/02/24")
     flags.add_text_flags(add)
+    flags.add_series_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -172,13 +172,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--departure-column", metavar="NAME", help="departure that the driver stated")
 
     flags.add_price_flags(parser.add_argument_group("reading the prices").add_argument)
+    flags.add_series_flags(parser)
 
-    add = parser.add_argument_group("reading both").add_argument
+    add = parser.add_argument_group("reading every file").add_argument
     add(
         "--date-order",
         type=_orders,
         metavar="ORDER",
-        help="dmy, mdy or ymd, for dates like 01/02/24; or one for the log and one for the prices, as in mdy,dmy",
+        help="dmy, mdy or ymd, for dates like 01/02/24; or in turn for the log, the prices and the rest, as in mdy,dmy",
     )
     flags.add_text_flags(add)
 
@@ -206,8 +207,10 @@ def _time_unit(name: str) -> str:
 
 
 def _orders(text: str) -> str:
-    if not re.fullmatch(r"(dmy|mdy|ymd)(,(dmy|mdy|ymd))?", text):
-        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from dmy, mdy, ymd, or two as in mdy,dmy)")
+    if not re.fullmatch(r"(dmy|mdy|ymd)(,(dmy|mdy|ymd)){0,2}", text):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from dmy, mdy, ymd, or several as in mdy,dmy)"
+        )
     return text
 
 

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import datetime
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,32 +13,44 @@ from metacurl_jax.ev.readers import InputError, Log, Prices, Spelling, series, s
 from metacurl_jax.ev.readers.findings import Findings
 from metacurl_jax.ev.readers.formats.sources import listed
 from metacurl_jax.ev.readers.log import LogReader
-from metacurl_jax.ev.readers.prices import PriceReader
+from metacurl_jax.ev.readers.prices import SeriesReader
 from metacurl_jax.ev.readers.site import Site, read_site
+from metacurl_jax.ev.readers.subjects import BASE_LOAD, PRICE, TARIFF, Subject
 from metacurl_jax.ev.readers.values.dates import format_time
 
 _SHOWN_ROWS = 5
 _SHOWN_COLUMNS, _SHOWN_CHARACTERS = 10, 26
+_TITLES = {"log": "Log", "prices": "Prices", "tariff": "Tariff", "base_load": "Base load"}
 
 
 def read(args: argparse.Namespace) -> Site:
-    """Both inputs. The files of a repeated --prices are joined."""
-    of_log, of_prices = _spellings(args)
-    paths = [path for group in args.prices for path in group]
+    """Every input. The files of a repeated --prices are joined."""
+    of_log, of_prices, of_others = _spellings(args)
+
+    def reader(subject: Subject, paths: list[Path], spelling: Spelling) -> SeriesReader:
+        return SeriesReader(subject, paths, series.Answers(*(getattr(args, key) for key in subject.keys)), spelling)
+
     log = LogReader(args.log, sessions.Answers(*(getattr(args, name) for name in sessions.Answers._fields)), of_log)
-    prices = PriceReader(paths, series.Answers(*(getattr(args, name) for name in series.Answers._fields)), of_prices)
-    return read_site(log, prices, args.timezone, (args.log_timezone, args.price_timezone))
+    prices = reader(PRICE, [path for group in args.prices for path in group], of_prices)
+    tariff = reader(TARIFF, args.tariff, of_others) if args.tariff else None
+    base_load = reader(BASE_LOAD, args.base_load, of_others) if args.base_load else None
+    return read_site(log, prices, tariff, base_load, args.timezone, (args.log_timezone, args.price_timezone))
 
 
-def price_flags(args: argparse.Namespace) -> dict[str, Any]:
-    """How the prices are read, as JSON."""
-    answers = {name: getattr(args, name) for name in series.Answers._fields}
-    return answers | {"spelling": dataclasses.asdict(_spellings(args)[-1])}
+def series_flags(args: argparse.Namespace) -> dict[str, Any]:
+    """How the prices, the tariff and the base load are read, as JSON for `latest`."""
+    _, of_prices, of_others = map(dataclasses.asdict, _spellings(args))
+    answers = {key: getattr(args, key) for subject in (PRICE, TARIFF, BASE_LOAD) for key in subject.keys}
+    return answers | {"spelling": of_prices, "others_spelling": of_others}
+
+
+price_flags = series_flags
 
 
 def _spellings(args: argparse.Namespace) -> list[Spelling]:
+    """Those of the log, of the prices, and of the other series. The last order of dates serves the rest."""
     orders = (args.date_order or "").split(",")
-    return [Spelling(args.encoding, args.decimal, order or None) for order in (orders[0], orders[-1])]
+    return [Spelling(args.encoding, args.decimal, order or None) for order in (orders + 2 * orders[-1:])[:3]]
 
 
 def require_settled(questions: Sequence[str]) -> None:
@@ -47,29 +60,28 @@ def require_settled(questions: Sequence[str]) -> None:
 
 
 def warnings_of(site: Site) -> list[str]:
-    """The warnings of the sanity checks on both inputs."""
-    return list(dict.fromkeys([*site.log_findings.warnings, *site.price_findings.warnings]))
+    """The warnings of the sanity checks on every input."""
+    return list(dict.fromkeys(text for findings in site.findings.values() for text in findings.warnings))
 
 
 def notes_of(site: Site) -> list[str]:
     """What else the user should know of how they were read."""
-    return list(dict.fromkeys([*site.log_findings.notes, *site.price_findings.notes]))
+    return list(dict.fromkeys(text for findings in site.findings.values() for text in findings.notes))
 
 
 def describe(site: Site) -> list[str]:
     """The reading, in a few lines."""
     lines = []
-    for title, findings in (("Log", site.log_findings), ("Prices", site.price_findings)):
+    for name, findings in site.findings.items():
         for files, *facts in (reading.describe() for reading in findings.readings):
-            lines += [f"{title}: {files}", *(f"  {fact}" for fact in facts)]
+            lines += [f"{_TITLES[name]}: {files}", *(f"  {fact}" for fact in facts)]
     return [*lines, f"Site's clock: {site.clock}"]
 
 
 def summarise(site: Site) -> dict[str, Any]:
     """The same for `summary.json`."""
     return {
-        "log": [dataclasses.asdict(reading) for reading in site.log_findings.readings],
-        "prices": [dataclasses.asdict(reading) for reading in site.price_findings.readings],
+        **{name: list(map(dataclasses.asdict, findings.readings)) for name, findings in site.findings.items()},
         "site_clock": site.clock,
         "price_rows_left_out": site.prices.left_out if site.prices else {},
     }
@@ -78,6 +90,7 @@ def summarise(site: Site) -> dict[str, Any]:
 def without_folders(texts: Sequence[str], args: argparse.Namespace) -> list[str]:
     """Reports get passed on, so they name the files but not where they are kept."""
     paths = {*args.log, *(path for group in args.prices for path in group), *filter(None, [args.state])}
+    paths |= {*(args.tariff or ()), *(args.base_load or ())}
     for given in list(paths):
         paths |= {path for path, _ in listed(given)} if given.is_dir() or not given.exists() else set()
     shortened = list(texts)
@@ -89,17 +102,21 @@ def without_folders(texts: Sequence[str], args: argparse.Namespace) -> list[str]
 def first_rows(site: Site, first: datetime.date | None) -> list[str]:
     """The first rows of each input: as they were read or, where a question is open, as they are written.
 
-    The prices start on the `first` day if they are a tariff.
+    A daily table starts on the `first` day.
     """
     clock = site.prices.clock if site.prices else None
     log = _sessions(site.log) if site.log and clock else _as_written(site.log_findings)
-    prices = _prices(site.prices, first) if site.prices else _as_written(site.price_findings)
+    shown = [("log", log, bool(site.log and clock))]
+    for name, one, noun in (("prices", site.prices, "price"), ("tariff", site.tariff, "fee")):
+        rows = _series(one, f"{one.currency or noun} per MWh", first) if one else _as_written(site.findings[name])
+        shown.append((name, rows, bool(one)))
+    load = _series(site.base_load, "kW", first) if site.base_load else _as_written(site.base_load_findings)
     lines = []
-    for what, rows, read in (("the log", log, site.log and clock), ("the prices", prices, site.prices)):
+    for name, rows, read in (*shown, ("base load", load, bool(site.base_load))):
         if rows:
             how = "as read, on the site's clock" if read else "as written"
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += ["", f"First rows of {what}, {how}:"]
+            lines += ["", f"First rows of the {name}, {how}:"]
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return lines
 
@@ -134,11 +151,11 @@ def _sessions(log: Log) -> list[list[str]]:
     return [list(row) for row in zip(*spelled, strict=True)]
 
 
-def _prices(prices: Prices, first: datetime.date | None) -> list[list[str]]:
+def _series(prices: Prices, unit: str, first: datetime.date | None) -> list[list[str]]:
     repeats = prices.end[-1] - prices.start[0] > 100 * 365 * 86_400
     midnight = prices.clock.instants(np.datetime64(first or datetime.date.today(), "s").astype(np.int64))
     begin = int(np.searchsorted(prices.end, midnight, side="right")) if repeats else 0
     rows = slice(begin, begin + _SHOWN_ROWS)
     start, end = (map(format_time, prices.clock.wall(instants[rows])) for instants in (prices.start, prices.end))
-    header = ["from", "to", f"{prices.currency or 'price'} per MWh"]
+    header = ["from", "to", unit]
     return [header, *map(list, zip(start, end, map("{:g}".format, prices.value[rows]), strict=True))]

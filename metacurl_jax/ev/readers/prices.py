@@ -1,7 +1,9 @@
-"""A price file: one price for each hour or part of an hour, or a daily tariff, and often the local clock."""
+"""Prices, grid fees or a base load: a value for each hour or part of an hour, or a daily table."""
 
+import dataclasses
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +14,10 @@ from metacurl_jax.ev.readers.clock import Clock
 from metacurl_jax.ev.readers.findings import Findings, InputError, Reading, listing
 from metacurl_jax.ev.readers.formats import Schema, read_grids
 from metacurl_jax.ev.readers.formats.sources import Paths, first_path
-from metacurl_jax.ev.readers.series import Answers, Series, parts, read_series
+from metacurl_jax.ev.readers.series import Answers, Series, money, parts, power, read_series
 from metacurl_jax.ev.readers.series.clocks import LOCAL_TIMES
 from metacurl_jax.ev.readers.series.layouts import by_interval
-from metacurl_jax.ev.readers.series.money import check_unit
+from metacurl_jax.ev.readers.subjects import BASE_LOAD, PRICE, TARIFF, Subject
 from metacurl_jax.ev.readers.table import Spelling, answers_for, tables_of
 from metacurl_jax.ev.readers.values.dates import HOUR, format_time
 from metacurl_jax.ev.readers.values.timeline import SITE_FLAG, Clocks, clock_of_flag
@@ -25,7 +27,7 @@ from metacurl_jax.ev.readers.words import squash
 
 @dataclass(frozen=True)
 class Prices:
-    """Prices per MWh over sorted intervals, and the site's clock.
+    """Prices per MWh over sorted intervals, and the site's clock. It also holds fees per MWh, or a load in kW.
 
     Attributes:
         path: the first that was given.
@@ -94,36 +96,96 @@ def read_prices(
         InputError: with every open question, if the file is unreadable or ambiguous.
     """
     answers = Answers(time_column, price_column, price_unit, price_zone, price_timezone, price_stamps, price_sheet)
-    reader = PriceReader(path, answers, spelling or Spelling())
-    prices = reader.read(clock_of_flag(timezone, SITE_FLAG, reader.findings))
-    reader.findings.raise_questions()
-    assert prices is not None
-    return prices
+    reader = SeriesReader(PRICE, path, answers, spelling or Spelling())
+    return reader.settled(clock_of_flag(timezone, SITE_FLAG, reader.findings))
 
 
-class PriceReader:
-    """Reads prices. Afterwards `shown` is what they say of the site's clock, even if a question is open."""
+def read_tariff(
+    path: Paths,
+    clock: Clock,
+    *,
+    currency: str | None = None,
+    time_column: str | None = None,
+    column: str | None = None,
+    unit: str | None = None,
+    zone: str | None = None,
+    timezone: str | None = None,
+    stamps: str | None = None,
+    sheet: str | None = None,
+    spelling: Spelling | None = None,
+) -> Prices:
+    """Read grid fees per MWh, dated or as a table by time of day, day of the week and month.
 
-    def __init__(self, paths: Paths, answers: Answers, spelling: Spelling) -> None:
-        check_unit(answers.price_unit)
-        if answers.price_stamps not in (None, "start", "end"):
-            raise ValueError(f"price_stamps: got {answers.price_stamps!r}, expected 'start' or 'end'")
+    `clock` is the site's, and `currency` that of the prices. Each other keyword is a flag of `metacurl ev` without
+    its `--tariff-`, so `timezone` is the file's own.
+
+    Raises:
+        InputError: with every open question, or if the fees are in another currency.
+    """
+    answers = Answers(time_column, column, unit, zone, timezone, stamps, sheet)
+    return SeriesReader(TARIFF, path, answers, spelling or Spelling()).settled(clock, currency)
+
+
+def read_base_load(
+    path: Paths,
+    clock: Clock,
+    *,
+    time_column: str | None = None,
+    column: str | None = None,
+    unit: str | None = None,
+    meter: str | None = None,
+    timezone: str | None = None,
+    stamps: str | None = None,
+    sheet: str | None = None,
+    spelling: Spelling | None = None,
+) -> Prices:
+    """Read a building's own load as mean kW, from powers, energies or a meter's readings. Gaps stay gaps.
+
+    `clock` is the site's. Each keyword is a flag of `metacurl ev` without its `--base-load-`, so `timezone` is the
+    file's own. `unit` is "W", "kW", "MW", "Wh", "kWh", "MWh", or one like "cumulative-kWh".
+
+    Raises:
+        InputError: with every open question, if the file is unreadable or ambiguous.
+    """
+    answers = Answers(time_column, column, unit, meter, timezone, stamps, sheet)
+    return SeriesReader(BASE_LOAD, path, answers, spelling or Spelling()).settled(clock)
+
+
+class SeriesReader:
+    """Reads one series. Afterwards `shown` is what prices say of the site's clock, even if a question is open."""
+
+    def __init__(self, subject: Subject, paths: Paths, answers: Answers, spelling: Spelling) -> None:
+        (power if subject is BASE_LOAD else money).check_unit(answers.unit, subject.flags.unit)
+        if answers.stamps not in (None, "start", "end"):
+            raise ValueError(f"{subject.flags.stamps}: got {answers.stamps!r}, expected 'start' or 'end'")
         self.findings = Findings()
         self.shown: Clock | None = None
-        self._paths, self._answers, self._spelling = paths, answers, spelling
+        self._subject, self._paths, self._answers, self._spelling = subject, paths, answers, spelling
 
-    def read(self, site: Clock | None) -> Prices | None:
-        """The prices, or None if a question is open."""
-        answers, findings = self._answers, self.findings
-        clocks = Clocks(site, clock_of_flag(answers.price_timezone, "--price-timezone", findings), "--price-timezone")
-        given = [name for name in (answers.time_column, answers.price_column) if name]
-        wanted = Schema(parts.is_known, parts.fits, given, answers.price_sheet, "--price-sheet")
+    def settled(self, site: Clock | None, currency: str | None = None) -> Prices:
+        """The same as `read`, but open questions are raised."""
+        series = self.read(site, currency)
+        self.findings.raise_questions()
+        assert series is not None
+        return series
+
+    def read(self, site: Clock | None, currency: str | None = None) -> Prices | None:
+        """The series, or None if a question is open. `currency` is that of the prices which fees are added to."""
+        answers, findings, subject, flags = self._answers, self.findings, self._subject, self._subject.flags
+        own = clock_of_flag(answers.timezone, flags.timezone, findings)
+        clocks = Clocks(site if site and site.anchored else None, own, flags.timezone)
+        given = [name for name in (answers.time_column, answers.value_column) if name]
+        wanted = Schema(
+            partial(parts.is_known, subject), partial(parts.fits, subject), given, answers.sheet, flags.sheet
+        )
         left_out: Counter[str] = Counter()
         with findings.attempt():
-            grids = read_grids(self._paths, self._spelling.encoding, wanted, findings, by_interval)
-            tables = tables_of(grids, self._spelling, findings)
+            reshape = partial(by_interval, noun=subject.noun)
+            grids = read_grids(self._paths, self._spelling.encoding, wanted, findings, reshape)
+            tables = [dataclasses.replace(one, subject=subject) for one in tables_of(grids, self._spelling, findings)]
             series = [read_series(table, answers_for(table, tables, answers), clocks, left_out) for table in tables]
             _require_one_zone(series, findings)
+            _require_currency(series, currency)
             self.shown = None if site else _shown(series)
             if not findings.questions:
                 return self._prices(series, left_out, site)
@@ -147,7 +209,7 @@ class PriceReader:
             warnings=tuple(dict.fromkeys(self.findings.warnings)),
             readings=tuple(self.findings.readings),
             currency=next(iter(currencies), None),
-            cents=units[0].cents,
+            cents=units[0].cents if units else None,
             left_out=dict(left_out),
         )
 
@@ -166,7 +228,14 @@ def _shown(series: list[Series]) -> Clock | None:
 def _require_one_zone(series: list[Series], findings: Findings) -> None:
     zones = sorted({zone for reading in findings.readings for zone in list(reading.zone.values())[:1]})
     if len(set(map(squash, zones))) > 1:
-        series[0].table.ask(f"the files are of several price zones, {listing(zones)}; give the files of one")
+        table = series[0].table
+        table.ask(f"the files are of several {table.subject.zone}s, {listing(zones)}; give the files of one")
+
+
+def _require_currency(series: list[Series], currency: str | None) -> None:
+    for table, _, unit, _ in series:
+        if unit and not money.may_be_same(unit.currency, currency):
+            table.ask(f"the fees are in {unit.currency}, but the prices in {currency}; give both in one currency")
 
 
 def _merged(series: list[Series], clock: Clock) -> pd.DataFrame:
@@ -176,14 +245,15 @@ def _merged(series: list[Series], clock: Clock) -> pd.DataFrame:
         return frames[0]
     rows = pd.concat(frames, keys=range(len(frames))).sort_values(["start", "end"], ascending=[True, False])
     reached = rows["end"].cummax().shift()
-    # The price of the row that reaches furthest so far, which is the one that a later row may overlap.
+    # The value of the row that reaches furthest so far, which is the one that a later row may overlap.
     held = rows["value"].where(rows["end"] == rows["end"].cummax()).ffill().shift()
     clashing = (rows["start"] < reached) & ~np.isclose(rows["value"], held, rtol=1e-9, atol=0)
     if clashing.any():
         (layout, row), when = clashing.idxmax(), format_time(clock.wall(rows["start"][clashing].iloc[0]).item())
         earlier = rows["end"].iloc[: clashing.argmax()].idxmax()
         other = series[earlier[0]].table.place(earlier[1])
-        raise series[layout].table.error(f"{other} has another price for {when}; leave one of them out", row)
+        table = series[layout].table
+        raise table.error(f"{other} has another {table.subject.noun} for {when}; leave one of them out", row)
     if rows["end"].max() - rows["start"].min() > MAX_SPAN:
         raise series[0].table.error(f"the files stretch over more than {MAX_SPAN_YEARS} years; leave some out")
     rows = rows.assign(start=np.fmax(rows["start"], reached))

@@ -20,7 +20,7 @@ class Publisher:
         stamps, short_stamps: "start" or "end" of the interval; the same at a step under an hour, if that differs.
         long_day: on a day of 25 hours, whether it "counts" to 25 or "repeats" an hour.
         pads: it lists the hours that have no price yet.
-        roles: the column for a part such as "price", where its name does not tell.
+        roles: the column for a part such as "energy", where its name does not tell.
     """
 
     name: str = ""

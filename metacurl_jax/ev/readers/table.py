@@ -18,6 +18,7 @@ from metacurl_jax.ev.readers.findings import Findings, InputError, Reading
 from metacurl_jax.ev.readers.formats.grid import Grid
 from metacurl_jax.ev.readers.formats.sources import MAX_BYTES as MAX_BYTES
 from metacurl_jax.ev.readers.publishers import Publisher, publisher_of
+from metacurl_jax.ev.readers.subjects import PRICE, Subject
 from metacurl_jax.ev.readers.values.zones import zone_in_title
 from metacurl_jax.ev.readers.words import squash, words
 
@@ -49,6 +50,7 @@ class Table:
         grids: the files, without their rows.
         parts, lines: for each index, which of `grids` holds the row, and where.
         among_others: the input has other layouts too, for which a flag may be meant.
+        subject: what it holds, if it is a series.
     """
 
     cells: pd.DataFrame
@@ -60,6 +62,7 @@ class Table:
     findings: Findings
     publisher: Publisher
     among_others: bool
+    subject: Subject = PRICE
 
     @property
     def title(self) -> list[str]:

@@ -130,6 +130,30 @@ SUMMARY = _words("""
     durchschnitt totaal totale totalt gemiddelde moyenne media promedio gjennomsnitt yhteensa razem suma
 """)
 
+# A grid fee.
+FEE = _words("""
+    fee fees surcharge levy toll tou duos nettleie energiledd nettarif nettariff transport natavgift overforingsavgift
+    avgift afgift netzentgelt netzentgelte entgelt arbeitspreis gebuhr nettarief turpe acheminement peaje peajes
+    siirtomaksu oplata distribuce
+""")
+FIXED_FEE = _words("kw kva standing fixed capacity demand fastledd kapasitetsledd effektledd grundpreis leistungspreis")
+
+# A building's load.
+LOAD = (
+    ENERGY
+    | POWER
+    | _words("""
+    load baseload demand usage import last lastgang grundlast grunnlast bezug wirkleistung belastning volum volume
+    maengde mengde afname soutirage
+""")
+)
+NOT_LOAD = _words("""
+    reactive reaktiv blindleistung blindarbeit kvar kvarh kva kvah factor voltage current temperature status quality
+""")
+EXPORT = _words("export exported feedin einspeisung injection teruglevering eksport innmating")
+CUMULATIVE = METER - {"meter"} | _words("cumulative cumulated reading readings register index counter total stand")
+METERING_POINT = _words("meter meteringpoint mpan mprn ean nmi pod malepunkt malepunktid maler zahlpunkt matpunkt")
+
 # Units.
 PER_MWH = {"mwh": 1.0, "kwh": 1e3}
 SECONDS = dict.fromkeys(_words("h hr hrs hour hours std stunden heures horas ore uur uren timer timmar"), 3600)

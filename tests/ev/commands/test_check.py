@@ -7,9 +7,12 @@ import sys
 
 import pytest
 
-from metacurl_jax.cli import main
+from metacurl_jax.cli import _parser, main
+from metacurl_jax.ev.commands.inputs import series_flags
+from metacurl_jax.ev.commands.latest import latest_series
+from metacurl_jax.io import Clock
 from tests.ev.commands.support import GREEDY, ROWS, command, outputs
-from tests.ev.files import HOUR, hourly_prices, local, log_text, price_text, sessions, table, write
+from tests.ev.files import HOUR, hourly_prices, local, log_text, oslo, price_text, sessions, table, write
 
 PENCE = table(["time", "p/kWh"], [(local(hour), round(price / 10, 3)) for hour, price in hourly_prices()])
 
@@ -165,3 +168,22 @@ def test_a_log_of_several_sites_is_an_open_question(tmp_path, capsys):
     status, out, _ = output(capsys, [*argv, "--site", "b"])
     assert status == 0 and "132 at other sites" in out and "warning" not in out
     assert output(capsys, [*argv, "--pool-sites"])[0] == 0
+
+
+def test_a_tariff_and_a_base_load_are_checked_and_read_again_by_the_stored_flags(tmp_path, capsys):
+    fees = write(tmp_path, "fees.csv", "from,to,fee\n06:00,22:00,4\n22:00,06:00,2\n")
+    load = write(tmp_path, "load.csv", table(["time", "load"], [(local(t), 500) for t, _ in hourly_prices()]))
+    argv = command(tmp_path, "--check", "--tariff", str(fees), "--base-load", str(load))
+    status, _, err = output(capsys, argv)
+    assert status == 1 and re.findall(r"--[\w-]+", err) == ["--tariff-unit", "--base-load-unit"]
+    argv += ["--tariff-unit", "ct/kWh", "--base-load-unit", "wh"]
+    status, out, _ = output(capsys, argv)
+    assert status == 0 and "Tariff: fees.csv" in out and "load 'load' in Wh an interval" in out
+    assert "2023-03-20 06:00  2023-03-20 22:00  40" in out and "2023-03-20 01:00  0.5" in out
+
+    stored = json.loads(json.dumps(series_flags(_parser(argv).parse_args(argv))))
+    write(tmp_path, "load.csv", table(["time", "load"], [(f"02/04/2023 0{hour}:00", 800) for hour in range(3)]))
+    argv = ["charge", "now.csv", "--state", "s", "--tariff", str(fees), "--base-load", str(load)]
+    now = oslo("2023-04-02 03:10")
+    tariff, base = latest_series(_parser(argv).parse_args(argv), stored, Clock.of_zone("Europe/Oslo"), now)
+    assert set(tariff.value) == {20, 40} and list(base.value) == [0.8] * 3 and base.end[-1] == now.timestamp() - 600

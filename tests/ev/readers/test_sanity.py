@@ -80,7 +80,7 @@ def prices(rows, name="price", spell=local):
 HOURS = hourly_prices("2023-06-01", days=30)
 PRICES = {
     "day and month seem swapped": prices(HOURS, spell=swapped),
-    "holds only on 'Mon-Fri'": "Days,From,To,Price\nMon-Fri,07:00,19:00,300\nAll,19:00,07:00,90\n",
+    "Saturday of month 1 none holds": "Days,From,To,Price\nMon-Fri,07:00,19:00,300\nAll,19:00,07:00,90\n",
     "pass midnight under one date": table(
         ["Date,Hours,Price"], [(f"2024-01-15,{h % 24} - {(h + 1) % 24}", h) for h in range(23, 47)]
     ),

@@ -1,4 +1,4 @@
-"""Prices whose time is a date and a place in that day, or a place in every day."""
+"""Values whose time is a date and a place in that day, or a place in every day."""
 
 import dataclasses
 
@@ -9,7 +9,8 @@ from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.columns import Kind, choose
 from metacurl_jax.ev.readers.findings import quote
 from metacurl_jax.ev.readers.series import numbering
-from metacurl_jax.ev.readers.series.timestamps import TIME_FLAG, PriceTimes, is_end, stamps_end, usual_step
+from metacurl_jax.ev.readers.series.timestamps import PriceTimes, is_end, stamps_end, usual_step
+from metacurl_jax.ev.readers.subjects import BASE_LOAD
 from metacurl_jax.ev.readers.table import Table
 from metacurl_jax.ev.readers.values import dates, times
 from metacurl_jax.ev.readers.values.dates import DAY, HOUR
@@ -35,12 +36,12 @@ def within_the_day(table: Table, kinds: dict[str, Kind], labels: dict[str, str],
     if clocks:
         begin = [name for name in clocks if not is_end(labels[name])]
         if len(begin) > 1:
-            choose(table, begin, [], "time of day", TIME_FLAG)
+            choose(table, begin, [], "time of day", table.subject.flags.time_column)
         return begin[:1] + [name for name in clocks if name not in begin][:1]
     hours = [name for name in counts if has(labels[name], v.HOUR) or words(labels[name]) in {("time",), ("uhrzeit",)}]
     parts = [name for name in counts if name not in hours and has(labels[name], v.PERIOD, {"minute"})]
     if len(hours) > 1:
-        choose(table, hours, [], "hour", TIME_FLAG)
+        choose(table, hours, [], "hour", table.subject.flags.time_column)
     of_day = [
         name
         for name in parts
@@ -110,10 +111,13 @@ def by_day(
         )
         length, told = pd.Series(float(scheme.step), text.index), scheme.words
     else:
-        table.ask(f"{quote(name)} holds neither dates nor times of day; choose another {TIME_FLAG}", TIME_FLAG)
+        flag = table.subject.flags.time_column
+        table.ask(f"{quote(name)} holds neither dates nor times of day; choose another {flag}", flag)
         return None
     if day is None:
-        return PriceTimes(names, time, f"a tariff that repeats every day; {told}", length, daily=True)
+        if length is None and table.subject is BASE_LOAD and time.wall.nunique() > 12:  # A missing row is a gap.
+            length = pd.Series(usual_step(time.wall), time.wall.index)
+        return PriceTimes(names, time, f"a table that repeats every day; {told}", length, daily=True)
     wraps = (time.wall.diff() < -DAY / 2) & (time.wall == 0) & (date == date.shift()) & (time.wall.diff(-1) < 0)
     if (wraps & ~pd.concat([date, time.wall], axis=1).duplicated()).any():
         table.ask("the times pass midnight under one date; give each row its own date", row=wraps.idxmax())

@@ -1,4 +1,4 @@
-"""Price tables that do not have one dated row for each interval, rewritten so that they do."""
+"""Tables that do not have one dated row for each interval, rewritten so that they do."""
 
 import dataclasses
 import re
@@ -14,10 +14,10 @@ _DATE = re.compile(r"(?<![\d:])(\d{1,2}[-/.]\d{1,2}[-/.]\d{4}|\d{4}-\d\d-\d\d|(?
 _SHORTEST_DAY = 23
 
 
-def by_interval(grid: Grid) -> Grid:
-    """The same prices, with hours that ran across now down the rows, and a date in every row if the file has one."""
+def by_interval(grid: Grid, noun: str) -> Grid:
+    """The same `noun`s, with hours that ran across now down the rows, and a date in every row if the file has one."""
     if across := hours_across(grid.header):
-        grid = _unpivoted(grid, across)
+        grid = _unpivoted(grid, across, noun)
     parts = [
         next((index for index, name in enumerate(grid.header) if len(words(name)) == 1 and has(name, group)), None)
         for group in (v.YEAR, v.MONTH, v.DATE)
@@ -41,7 +41,7 @@ def by_interval(grid: Grid) -> Grid:
     return grid
 
 
-def _unpivoted(grid: Grid, across: list[int]) -> Grid:
+def _unpivoted(grid: Grid, across: list[int], noun: str) -> Grid:
     """One row for each hour. Of the other columns, those that describe a row are kept, and daily means are not."""
     kept = [index for index in range(across[0]) if not has(grid.header[index], v.SUMMARY)]
     kept += [index for index in range(across[-1] + 1, len(grid.header)) if has(grid.header[index], v.DATE, v.AREA)]
@@ -54,7 +54,7 @@ def _unpivoted(grid: Grid, across: list[int]) -> Grid:
     cells = [(line, row, index) for line, row in rows for index in used if index <= last[line]]
     return dataclasses.replace(
         grid,
-        header=[*(grid.header[index] for index in kept), "hours across", "price"],
+        header=[*(grid.header[index] for index in kept), "hours across", noun],
         units=[],
         rows=[[*(row[index] for index in kept), grid.header[hour], row[hour]] for _, row, hour in cells],
         lines=[line for line, _, _ in cells],
@@ -65,7 +65,7 @@ def _day_of(grid: Grid) -> tuple[str, str] | None:
     """The one day that a title or a file's name gives, and which of them does. A tariff's first day is no such day."""
     title = [" ".join(row) for row in grid.title]
     if any(
-        has(row, {"valid", "tariff", "tarif", "tarifa", "gultig", "effective"})
+        has(row, {"valid", "tariff", "tarif", "tarifa", "gultig", "effective"}, v.FEE)
         for row in [*title, base_name(grid.name)]
     ):
         return None

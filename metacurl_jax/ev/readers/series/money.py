@@ -1,4 +1,4 @@
-"""The unit of a price: its currency, whether it counts hundredths of that, and what it is per."""
+"""The unit of a price or a fee: its currency, whether it counts hundredths of that, and what it is per."""
 
 import re
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import pandas as pd
 from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.columns import is_numeric
 from metacurl_jax.ev.readers.findings import listing, quote
+from metacurl_jax.ev.readers.subjects import TARIFF
 from metacurl_jax.ev.readers.table import Table
 from metacurl_jax.ev.readers.values.numbers import parse_numbers, units_in
 from metacurl_jax.ev.readers.words import has, words
@@ -17,6 +18,8 @@ _PER = {"mwh": "MWh", "kwh": "kWh"}
 _MOST_PER_KWH: dict[str | None, int] = dict.fromkeys(("EUR", "GBP", "USD", "CHF", "AUD", "CAD", "NZD", "$"), 3)
 _MOST_PER_KWH |= {"HUF": 500, "JPY": 500}
 _MOST_OTHERWISE, _MOST_CENTS, _MOST_ORE = 20, 50, 500
+_NORDIC = ("pris", "priser", "nettleie", "energiledd", "nettarif", "nettariff", "natavgift", "overforingsavgift")
+_SHARED_NAMES = {"kr": ("DKK", "NOK", "SEK"), "$": ("USD", "AUD", "CAD", "NZD")}
 _LONG_CENTS = ("pence", "cent", "cents", "eurocent", "eurocents", "ct", "ore", "oere", "rappen", "centimes")
 
 
@@ -48,12 +51,16 @@ def unit_in(text: str) -> Unit:
     return Unit(_PER.get(per), next(iter(currencies), None), cents)
 
 
-def check_unit(given: str | None) -> None:
+def check_unit(given: str | None, flag: str) -> None:
     """Raise a `ValueError` unless a unit is one like "MWh", "EUR/kWh" or "p/kWh"."""
     if given is not None and (unit_in(given).per is None or not set(words(given)) <= v.UNITS | {"eurocent"}):
-        raise ValueError(
-            f"--price-unit (price_unit): got {given!r}, expected MWh or kWh, or a unit like EUR/kWh or p/kWh"
-        )
+        raise ValueError(f"{flag}: got {given!r}, expected MWh or kWh, or a unit like EUR/kWh or p/kWh")
+
+
+def may_be_same(first: str | None, second: str | None) -> bool:
+    """Whether two currencies can be one. "kr" and "$" stand for several, and None for any."""
+    one, other = ({name, *_SHARED_NAMES.get(name or "", ())} for name in (first, second))
+    return None in one | other or bool(one & other)
 
 
 class PriceColumn(NamedTuple):
@@ -73,7 +80,9 @@ def per_megawatt_hour(table: Table, name: str, given: str | None) -> PriceColumn
         if len(set(map(unit_in, texts))) > 1:
             table.ask(f"{quote(name)} is in several units, {listing(texts)}; write it in one")
     about = {row: unit_in(row) for row in table.title}
-    titles = [row for row, unit in about.items() if has(row, v.PRICE, {"unit", "currency"}) or all(unit[:2]) or unit[2]]
+    titles = [
+        row for row, unit in about.items() if has(row, v.PRICE, v.FEE, {"unit", "currency"}) or all(unit[:2]) or unit[2]
+    ]
     texts = [table.labels[name], *(texts[0] for texts in in_rows if texts), *titles, table.publisher.unit]
     said = [unit_in(text) for text in texts if text]
     strange = next(filter(None, map(_unknown_currency, filter(None, texts))), None)
@@ -92,16 +101,20 @@ def per_megawatt_hour(table: Table, name: str, given: str | None) -> PriceColumn
         if strange
         else _unit_mismatch(table, name, values, unit, stated)
     )
+    remedy = f"give the unit with {table.subject.flags.unit}, such as MWh, kWh, ct/kWh or øre/kWh"
     factor = v.PER_MWH[(unit.per or "").lower()] / (100 if unit.cents else 1)
     return PriceColumn(
-        values * factor, unit, str(unit) + ("" if stated else " (by its values)"), None if given else doubt
+        values * factor,
+        unit,
+        str(unit) + ("" if stated else " (by its values)"),
+        f"{doubt}; {remedy}" if doubt and not given else None,
     )
 
 
 def _unknown_currency(text: str) -> str | None:
     """What a price per kWh is counted in, if that is no known word: it may be a hundredth, or wrongly decoded."""
     match = re.search(r"(?i)([^\s(\[_]{1,20})[\s_]*(?:/|\b(?:per|pro|pr)\b)[\s_]*kwh", text)
-    known = not match or any(unit_in(f"{match[1]}/kWh")[1:]) or has(match[1], v.PRICE, v.NOT_ENERGY)
+    known = not match or any(unit_in(f"{match[1]}/kWh")[1:]) or has(match[1], v.PRICE, v.FEE, v.NOT_ENERGY)
     return match[0] if match and not known else None
 
 
@@ -115,19 +128,20 @@ def _states_units(table: Table, column: str) -> bool:
 
 def _unit_mismatch(table: Table, name: str, values: pd.Series, unit: Unit, stated: str | None) -> str | None:
     """Why the size of the prices does not fit their unit. With none stated, they must be too large for a kWh."""
-    high, typical = values.abs().quantile(0.9), values.abs().median()
+    sizes = (values[values != 0] if table.subject is TARIFF else values).abs()  # A fee may be zero most of the time.
+    high, typical = sizes.quantile(0.9), sizes.median()
     most = _MOST_PER_KWH.get(unit.currency, _MOST_OTHERWISE)
     if not (unit.currency or unit.cents or stated == "MWh" or name.isascii()):
         return "names no known currency, and may be in the wrong encoding"
     if not stated:
-        most = most if unit.currency else _MOST_ORE if has(name, {"pris", "priser"}) else _MOST_CENTS
+        most = most if unit.currency else _MOST_ORE if has(name, _NORDIC) else _MOST_CENTS
         return (
             f"does not say what it is per, and at up to {values.max():g} it could be a kWh" if 0 < high < most else None
         )
     # Real prices per MWh can be near zero for a day, but then they are flat or reach zero.
     free = unit_in(table.labels[name]).per and (values.min() <= 0 or values.nunique() == 1)
     if unit.per == "MWh" and 0 < high < 1 and not free:
-        return f"should be per MWh, but at up to {values.max():g} it looks like a price per kWh"
+        return f"should be per MWh, but at up to {values.max():g} it looks like a {table.subject.noun} per kWh"
     if unit.per == "kWh" and not unit.cents and typical > (most if unit.currency else 1):
         return f"is per kWh, but with a median of {typical:g} it could be in hundredths"
     return None

@@ -15,7 +15,6 @@ from metacurl_jax.ev.readers.values.timeline import SITE_FLAG, Timeline
 from metacurl_jax.ev.readers.values.times import Stamps
 from metacurl_jax.ev.readers.words import has
 
-STAMPS_FLAG = "--price-stamps"
 _NUMBER = re.compile(r"(?:[^\W\d]{1,7}[ _]?)?(\d{1,3})(?:\.0+)?(?:q([1-4]))?\s*[ab*x]?", re.IGNORECASE)
 _STEPS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 12)
 
@@ -75,7 +74,7 @@ def numbered(table: Table, names: list[str], date: pd.Series, given: str | None)
     if HOUR // count not in _STEPS:
         table.ask(
             f"{quote(names[1])} divides the hour into {count} parts, and not 2, 4 or 12; "
-            "if it is no part of the hour, leave it out with --time-column DATE+HOUR"
+            f"if it is no part of the hour, leave it out with {table.subject.flags.time_column} DATE+HOUR"
         )
         return None
     return Numbered(seconds + (part - min(part.min(), 1)) * (HOUR // count), HOUR // count, words)
@@ -83,7 +82,7 @@ def numbered(table: Table, names: list[str], date: pd.Series, given: str | None)
 
 def _base(table: Table, name: str, number: pd.Series, step: int, given: str | None) -> int:
     """The number of the interval that starts at midnight."""
-    label, usual = table.labels[name], table.publisher.stamps
+    label, usual, flag = table.labels[name], table.publisher.stamps, table.subject.flags.stamps
     if given:
         return int(given == "end")
     if has(label, v.END, {"he"}):
@@ -97,8 +96,8 @@ def _base(table: Table, name: str, number: pd.Series, step: int, given: str | No
     if usual is None:
         table.ask(
             f"{quote(name)} has neither a 0 nor a {DAY // step}, so {number.min():g} could be the interval that starts "
-            f"at that count from midnight or the one that ends there; say which with {STAMPS_FLAG} start or end",
-            STAMPS_FLAG,
+            f"at that count from midnight or the one that ends there; say which with {flag} start or end",
+            flag,
         )
     return int(usual == "end")
 

@@ -1,4 +1,4 @@
-"""Which column of a price file holds the price, and which of its rows are of the site's zone."""
+"""Which column of a series holds its values, and which of its rows are of the site's zone or meter."""
 
 import re
 
@@ -8,32 +8,71 @@ from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.columns import DATED, Kind, choose, is_numeric, named
 from metacurl_jax.ev.readers.findings import listing, quote
 from metacurl_jax.ev.readers.formats.grid import Grid
+from metacurl_jax.ev.readers.series.calendar import is_calendar, names_some_days
 from metacurl_jax.ev.readers.series.money import unit_in
+from metacurl_jax.ev.readers.series.power import units_of
+from metacurl_jax.ev.readers.series.timestamps import PriceTimes
+from metacurl_jax.ev.readers.subjects import BASE_LOAD, PRICE, TARIFF, Subject
 from metacurl_jax.ev.readers.table import Table, find_column
 from metacurl_jax.ev.readers.values.timeline import zone_columns
 from metacurl_jax.ev.readers.words import has, squash, words
 
-_FLAG = "--price-zone"
 _OTHER_RATES = {"exchangerate", "vatrate", "taxrate", "fxrate"}
 _CODES = {word for word, currency in v.CURRENCIES.items() if len(currency) == 3}
 
 
-def is_known(name: str) -> bool:
-    """Whether a name is one that a price file's header would hold."""
-    return _names_price(name) or has(name, v.TIME, v.START, v.END, v.FROM, v.TO, v.AREA)
+def is_known(subject: Subject, name: str) -> bool:
+    """Whether a name is one that the header of such a series would hold."""
+    return _names_value(subject, name) or has(name, v.TIME, v.START, v.END, v.FROM, v.TO, v.AREA)
 
 
-def fits(grid: Grid) -> bool:
-    """Whether a table is named like one of prices."""
+def fits(subject: Subject, grid: Grid) -> bool:
+    """Whether a table is named like such a series."""
     labels = [*grid.header, *grid.units, *(" ".join(row) for row in grid.title)]
-    return any(map(_names_price, labels)) and any(has(name, v.TIME, v.START, v.FROM) for name in grid.header)
+    timed = any(has(name, v.TIME, v.START, v.FROM) for name in grid.header)
+    return timed and any(_names_value(subject, label) for label in labels)
 
 
-def find_prices(table: Table, taken: list[str], given: str | None) -> list[str]:
-    """The candidates for the price, of which there is one unless it was asked. `taken` hold the time."""
+def find_values(table: Table, when: PriceTimes | None, given: str | None) -> list[str]:
+    """The candidates for the value, of which there is one unless it was asked."""
+    noun, flag = table.subject.noun, table.subject.flags.value_column
     if given:
-        return named(table, given, "--price-column")
+        return named(table, given, flag)
+    taken = when.columns if when else []
     numeric = {name: label for name, label in table.labels.items() if name not in taken and is_numeric(table, name)}
+    if when and when.daily and len(some := [name for name in numeric if names_some_days(numeric[name])]) > 1:
+        problem = f"{listing(some)} hold on different days; give each band its own row, with a column of days"
+        table.ask(f"{problem} such as Mon-Fri or of months such as Nov-Mar, or take one for all with {flag}", flag)
+    fitting = {PRICE: _prices, TARIFF: _fees, BASE_LOAD: _loads}[table.subject](table, numeric)
+    choose(table, fitting, list(numeric), noun, flag)
+    return fitting
+
+
+def export_beside(table: Table, name: str) -> str | None:
+    """The column of what the site feeds in, if there is one beside that of what it draws."""
+    found = [other for other, label in table.labels.items() if has(label, v.EXPORT) and _may_be_load(label)]
+    found = [other for other in found if other != name and is_numeric(table, other)]
+    return found[0] if len(found) == 1 else None
+
+
+def _fees(table: Table, numeric: dict[str, str]) -> list[str]:
+    possible = [name for name, label in numeric.items() if _names_value(TARIFF, label) or not _counts(label)]
+    possible = [name for name in possible if not has(numeric[name], _OTHER_RATES, v.FIXED_FEE, v.EXPORT)]
+    possible = [name for name in possible if not is_calendar(numeric[name])]
+    priced = [name for name in possible if _names_value(TARIFF, numeric[name])]
+    return [name for name in priced if has(numeric[name], v.FEE)] or priced or possible
+
+
+def _loads(table: Table, numeric: dict[str, str]) -> list[str]:
+    possible = {name: label for name, label in numeric.items() if _may_be_load(label) and not has(label, v.EXPORT)}
+    possible = {name: label for name, label in possible.items() if units_of(label) or not _names_meter(label)}
+    fitting = [name for name, label in possible.items() if units_of(label)]
+    fitting = fitting or [name for name, label in possible.items() if has(label, v.LOAD, v.CUMULATIVE)]
+    fitting = fitting or [name for name, label in possible.items() if not _counts(label)]
+    return [name for name in fitting if not has(possible[name], v.CUMULATIVE - {"total"})] or fitting
+
+
+def _prices(table: Table, numeric: dict[str, str]) -> list[str]:
     possible = [name for name, label in numeric.items() if _names_price(label) or not _counts(label)]
     possible = [name for name in possible if not has(numeric[name], _OTHER_RATES)]
     priced = [name for name in possible if _names_price(numeric[name])]
@@ -50,7 +89,6 @@ def find_prices(table: Table, taken: list[str], given: str | None) -> list[str]:
     elif len(fitting) == 1 and len(table.sample(fitting[0])) == 1 and len(table.cells) > 9:
         # A price that never changes may be a fee beside the real one.
         fitting = fitting + [name for name in plain if len(table.sample(name)) > 1]
-    choose(table, fitting, list(numeric), "price", "--price-column")
     return fitting
 
 
@@ -59,11 +97,12 @@ def in_zone(table: Table, kinds: dict[str, Kind], zone: str | None) -> tuple[Tab
     areas = [name for name, label in table.labels.items() if _names_area(label) and kinds[name] not in DATED]
     areas = [name for name in areas if not is_numeric(table, name)]  # If numbers are zones, `one_series` finds out.
     chosen: dict[str, str] = {}
+    what, flag = table.subject.zone, table.subject.flags.zone
     if zone is None:
         for name in areas:
             found = sorted(set(table.cells[name]) - {""})
             if len(set(map(squash, found))) > 1:
-                table.ask(f"{quote(name)} has several price zones, {listing(found)}; choose one with {_FLAG}", _FLAG)
+                table.ask(f"{quote(name)} has several {what}s, {listing(found)}; choose one with {flag}", flag)
                 return table.only(table.cells[name] == found[0]), {}, None
             chosen |= {name: found[0]} if found else {}
         return table, chosen, None
@@ -77,45 +116,67 @@ def in_zone(table: Table, kinds: dict[str, Kind], zone: str | None) -> tuple[Tab
         elif column := _column_of(table, part):
             return table, chosen, column
         else:
-            zones = sorted({value for name in areas or texts for value in table.sample(name)})
-            hint = f"the zones are {listing(zones)}" if zones else "no column lists zones, so leave the flag out"
-            table.ask(f"no row has {_FLAG} {quote(part)}; {hint}", _FLAG)
+            meters = [name for name in kinds if table.subject is BASE_LOAD and _names_meter(name)]
+            zones = sorted({value for name in meters or areas or texts for value in table.sample(name)})
+            hint = (
+                f"the {what.split()[-1]}s are {listing(zones)}"
+                if zones
+                else f"no column lists {what}s, so leave the flag out"
+            )
+            table.ask(f"no row has {flag} {quote(part)}; {hint}", flag)
             return table.only(table.cells[areas[0]] == zones[0]) if len(areas) == 1 and zones else table, {}, None
     return table, chosen, None
 
 
 def one_series(table: Table, kinds: dict[str, Kind], time: pd.Series, price: str, zone: str | None) -> Table:
-    """The table, if no column sets apart several prices for each time. Otherwise that is asked, and one series kept."""
+    """The table, if no column sets apart several values for each time. Otherwise that is asked, and one series kept."""
+    noun, flag = table.subject.noun, table.subject.flags.zone
     keys = pd.DataFrame({"time": time.groupby(time).ngroup(), "price": table.cells[price]})[time != ""]
     distinct = keys.drop_duplicates()
     clashing = distinct[distinct["time"].duplicated(keep=False)]
     if 4 * len(clashing) <= len(distinct):  # As when an hour repeats.
         return table
     skipped = {price, *zone_columns(table)} | {
-        name for name in kinds if has(name, v.REPEATED) or (_names_price(name) and kinds[name] is Kind.NUMBER)
+        name
+        for name, kind in kinds.items()
+        if has(name, v.REPEATED) or (kind is Kind.NUMBER and (_names_price(name) or _names_value(table.subject, name)))
     }
     splits = {
         name: len(pd.DataFrame({"time": keys["time"], "by": table.cells[name][keys.index]}).drop_duplicates())
         for name, kind in kinds.items()
         if name not in skipped
-        and kind in (Kind.TEXT, Kind.NUMBER)
+        and (kind in (Kind.TEXT, Kind.NUMBER) or _names_meter(name))
         and table.cells[name].nunique() <= max(2, len(keys) / 2)
     }
     splits = {name: count for name, count in splits.items() if count > keys["time"].nunique()}
     if not splits:
         return table
-    name = max(splits, key=lambda name: (kinds[name] is Kind.TEXT, splits[name]))
+    name = max(splits, key=lambda name: (_names_meter(name), kinds[name] is Kind.TEXT, splits[name]))
     found = sorted(set(table.cells[name]) - {""})
     first, second = clashing.index[clashing["time"] == clashing["time"].iloc[0]][:2]
-    how = f"add one to {_FLAG}, as in {_FLAG} {quote(f'{zone},{found[0]}')}" if zone else f"choose one with {_FLAG}"
+    how = f"add one to {flag}, as in {flag} {quote(f'{zone},{found[0]}')}" if zone else f"choose one with {flag}"
     table.ask(
-        f"{quote(time[second])} has another price on {table.line(first, second)}, and {quote(name)} holds "
+        f"{quote(time[second])} has another {noun} on {table.line(first, second)}, and {quote(name)} holds "
         f"{listing(found)}; {how}",
-        _FLAG,
+        flag,
         second,
     )
     rows = table.cells[name] == found[0]
     return table if rows.all() else one_series(table.only(rows), kinds, time[rows], price, zone)
+
+
+def _names_value(subject: Subject, label: str) -> bool:
+    if subject is BASE_LOAD:
+        return bool(units_of(label) or has(label, v.LOAD)) and _may_be_load(label)
+    return _names_price(label) or (subject is TARIFF and has(label, v.FEE))
+
+
+def _may_be_load(label: str) -> bool:
+    return not (_names_price(label) or has(label, v.NOT_LOAD, v.FEE, v.NOT_ENERGY))
+
+
+def _names_meter(label: str) -> bool:
+    return has(label, v.METERING_POINT) and not has(label, v.CUMULATIVE, v.LOAD, {"value"})
 
 
 def _names_price(label: str) -> bool:

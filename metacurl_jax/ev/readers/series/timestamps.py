@@ -1,4 +1,4 @@
-"""The times of a price file as it writes them, and whether one starts or ends its interval."""
+"""The times of a series as it writes them, and whether one starts or ends its interval."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,10 @@ from numpy.typing import ArrayLike
 
 from metacurl_jax.ev.readers import vocabulary as v
 from metacurl_jax.ev.readers.series import numbering
-from metacurl_jax.ev.readers.series.numbering import STAMPS_FLAG
 from metacurl_jax.ev.readers.table import Table
 from metacurl_jax.ev.readers.values.dates import DAY, HOUR, format_time
 from metacurl_jax.ev.readers.values.times import Stamps
 from metacurl_jax.ev.readers.words import has, names_an_end
-
-TIME_FLAG = "--time-column"
 
 
 class PriceTimes(NamedTuple):
@@ -58,7 +55,7 @@ def stamps_end(table: Table, stamps: Stamps, given: str | None) -> tuple[bool | 
     midnights = stamps.text[wall.index[wall % DAY == 0]]
     usual = ((wall % HOUR).any() and publisher.short_stamps) or publisher.stamps
     if given:
-        ending, reason = given == "end", f"from {STAMPS_FLAG}"
+        ending, reason = given == "end", f"from {table.subject.flags.stamps}"
     elif is_end(stamps.label) or has(stamps.label, v.START, v.FROM):
         ending, reason = is_end(stamps.label), "from the column's name"
     elif len(midnights) and midnights.str.contains(r"(?:^|[\sT])24:?00").all():
@@ -81,13 +78,12 @@ def require_starts(table: Table, when: PriceTimes, on_site: ArrayLike) -> None:
     walls = [np.unique(wall) for wall in (when.stamps.wall, (when.local or when.stamps).wall.dropna(), on_site)]
     if len(walls[0]) < 2:
         return
-    edges = np.array([(wall[0], 2 * wall[-1] - wall[-2]) for wall in walls if len(wall) > 1])
+    edges = np.array([(wall[0], wall[-1] + np.diff(wall[-5:]).min()) for wall in walls if len(wall) > 1])
     whole = (edges % HOUR == 0).all(axis=1) & (edges % DAY == 0).any(axis=1)
     step = usual_step(pd.Series(walls[0]))
     an_hour_late = (edges[:2] % DAY == HOUR).all(axis=1).any() and not (edges % DAY == 0).all(axis=1).any()
     if an_hour_late or (step < HOUR and not whole.any()):
         first, last = (format_time(wall)[-5:] for wall in walls[0][[0, -1]])
         problem = f"the times run from {first} to {last} in steps of {step / 60:g} minutes"
-        table.ask(
-            f"{problem}; say whether each starts or ends its interval with {STAMPS_FLAG} start or end", STAMPS_FLAG
-        )
+        flag = table.subject.flags.stamps
+        table.ask(f"{problem}; say whether each starts or ends its interval with {flag} start or end", flag)
