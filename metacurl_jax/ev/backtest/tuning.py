@@ -205,14 +205,18 @@ class LimitGuard(_Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class Rivals(_Checked):
-    """The search for booking's weight, and the size of hindsight's linear programme.
+    """The search for booking's settings, the hourly programme, and the size of hindsight's linear programme.
 
     Attributes:
         initial_weight, weight_bounds: where the search starts, and where it gives up.
         weight_factor: its step, until the learner's mean daily peak is bracketed.
         max_trials: the most weights that it tries.
         peak_tolerance: the relative difference at which two peaks count as equal.
+        bill_weights, bill_levels: under a demand charge, booking tries each pair of these instead. A level is a share
+            of the highest load of this month and the last.
+        paid_share: the share of last month's peak that the hourly programme takes as already paid for.
         exact_variables: with more variables, the quarters of an hour that have one price are merged.
+        exact_bill_variables: the same under a demand charge, whose programme is quicker to solve.
         max_variables: with more, hindsight is left out. The default takes about 3 GB.
         max_seconds: it is also left out if the solver takes longer.
     """
@@ -222,7 +226,11 @@ class Rivals(_Checked):
     weight_factor: float = 4.0
     max_trials: int = 12
     peak_tolerance: float = 0.001
+    bill_weights: tuple[float, ...] = (0.01, 0.3, 3.0)
+    bill_levels: tuple[float, ...] = (0.3, 0.5, 0.7, 1.0)
+    paid_share: float = 0.9
     exact_variables: int = 100_000
+    exact_bill_variables: int = 500_000
     max_variables: int = 1_500_000
     max_seconds: float = 300.0
 

@@ -59,7 +59,7 @@ def test_one_vehicle_by_hand(read):
     result = figures(*read(rows, counting_hours(FIRST)), last=FIRST).strategies
     price = (20 * 17 + 60 * 18 + 45 * 19) / 125
     expected = {"price_per_mwh": price, "mean_daily_peak_kw": 3.6, "max_peak_kw": 3.6, "energy_mwh": 0.0075}
-    assert result["on_arrival"] == pytest.approx(expected | {"cost": price * 0.0075})
+    assert result["on_arrival"] == pytest.approx(expected | {"cost": price * 0.0075, "bill": price * 0.0075})
     assert result["timer"]["price_per_mwh"] == pytest.approx((60 * 23 + 60 * 24 + 5 * 25) / 125)
 
 

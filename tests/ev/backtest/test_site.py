@@ -188,13 +188,13 @@ def test_prices_come_out_when_their_market_publishes_them(zone, money, hour):
 
 def test_hindsight_is_left_out_if_it_runs_out_of_time(monkeypatch):
     """It must not pass for a programme with no solution, after which an easier one with less energy is tried."""
-    solve, limits = programme.linprog, []
+    solve, limits = programme._Rows.minimise, []
 
-    def out_of_time_at_first(*arguments, options, **more):
-        limits.append(options["time_limit"])
-        return solve(*arguments, options={"time_limit": 0.0} if len(limits) == 1 else options, **more)
+    def out_of_time_at_first(*arguments):
+        limits.append(arguments[-1])
+        return solve(*arguments[:-1], 0.0 if len(limits) == 1 else limits[-1])
 
-    monkeypatch.setattr(programme, "linprog", out_of_time_at_first)
+    monkeypatch.setattr(programme._Rows, "minimise", out_of_time_at_first)
     results = run(site(early=2), market())
     assert limits == [300] and "booking" in results.strategies
     assert "hindsight" not in results.strategies and results.shares == {}

@@ -1,29 +1,37 @@
-"""The least cost that knowing every price, arrival and departure allows, at a given mean daily peak."""
+"""The least that knowing every price, arrival, departure and base load allows."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
-from metacurl_jax.ev.backtest.programme import Peaks, Windows, least_cost
+from metacurl_jax.ev.backtest.bill import Billing
+from metacurl_jax.ev.backtest.programme import Peaks, Unsolved, Windows, least_cost
 from metacurl_jax.ev.backtest.rivals.run import Run
 from metacurl_jax.ev.backtest.sessions import Floats
-from metacurl_jax.ev.backtest.tuning import Rivals
-
-
-class Optimum(NamedTuple):
-    """`load` [Q] and `peaks` [T], in kW. Where quarters were taken together, the load is their mean."""
-
-    load: Floats
-    peaks: Floats
+from metacurl_jax.ev.backtest.settings import Settings
 
 
 def hindsight(
-    run: Run, end: Floats, energy: Floats, limit: float | None, peak: float, tuning: Rivals
-) -> Optimum | None:
-    """Each session takes its `energy` by its `end`. None if no schedule can at this peak and limit."""
-    windows = Windows(run.sessions.plug_in - run.origin, end - run.origin, energy, run.sessions.power)
-    days = np.searchsorted(run.edges, np.arange(len(run.prices)), side="right") - 1
-    peaks = Peaks(days, np.zeros(len(run.edges)), most_mean=peak)
-    if (best := least_cost(windows, run.prices, 0 * run.prices, peaks, limit, tuning)) is None:
-        return None
-    return Optimum(best.load, run.peaks(np.maximum(best.load, best.unavoidable)))
+    run: Run, billing: Billing, settings: Settings, end: Floats, missed: Floats, peak: float
+) -> Floats | None:
+    """The load of least bill under a demand charge; otherwise that of least cost at the mean daily `peak`.
+
+    Each session takes its energy by its `end`. Under a limit, or if the peak does not allow that, it takes the kWh
+    `missed` less, as under the learner. None if the programme is not solved.
+    """
+    sessions, tuning, quarters = run.sessions, settings.tuning.rivals, np.arange(len(run.prices))
+    if billing.demand_charge:
+        months = len(billing.months)
+        period = np.where(quarters < billing.played, billing.month, months)
+        peaks = Peaks(period, np.append(np.full(months, billing.peak_price), 0))
+        tuning = dataclasses.replace(tuning, exact_variables=tuning.exact_bill_variables)
+    else:
+        peaks = Peaks(np.searchsorted(run.edges, quarters, side="right") - 1, np.zeros(len(run.edges)), most_mean=peak)
+    for energy in [sessions.energy] * (settings.limit is None) + [sessions.energy - missed]:
+        windows = Windows(sessions.plug_in - run.origin, end - run.origin, energy, sessions.power)
+        try:
+            if best := least_cost(windows, run.prices, billing.base, peaks, settings.limit, tuning):
+                return best.load
+        except Unsolved:
+            break
+    return None

@@ -14,13 +14,15 @@ class Run(NamedTuple):
 
     Attributes:
         deadline: [S], by when each vehicle is to be full, with the margin of the day on which it came.
-        prices: [Q].
+        prices: [Q], with the fees.
+        base: [Q], the base load.
     """
 
     days: list[Day]
     sessions: Sessions
     deadline: Floats
     prices: Floats
+    base: Floats | float = 0.0
 
     @property
     def origin(self) -> int:
@@ -32,6 +34,6 @@ class Run(NamedTuple):
         return np.cumsum([0, *((day.end - day.start) // QUARTER for day in self.days)])
 
     def peaks(self, load: Floats) -> Floats:
-        """[T], from a load [Q]."""
+        """[T], with the base load, from the chargers' load [Q]."""
         edges = self.edges
-        return np.maximum.reduceat(load[: edges[-1]], edges[:-1])
+        return np.maximum.reduceat((load + self.base)[: edges[-1]], edges[:-1])
