@@ -233,9 +233,12 @@ def _require_one_zone(series: list[Series], findings: Findings) -> None:
 
 
 def _require_currency(series: list[Series], currency: str | None) -> None:
-    for table, _, unit, _ in series:
+    for table, _, unit, _, guessed in series:
         if unit and not money.may_be_same(unit.currency, currency):
             table.ask(f"the fees are in {unit.currency}, but the prices in {currency}; give both in one currency")
+        elif guessed and currency and money.may_be_same(currency, "kr"):
+            flag = table.subject.flags.unit
+            table.ask(f"the fees could be in {currency} per MWh or in øre per kWh; give the unit with {flag}", flag)
 
 
 def _merged(series: list[Series], clock: Clock) -> pd.DataFrame:

@@ -148,7 +148,7 @@ LOAD = (
 """)
 )
 NOT_LOAD = _words("""
-    reactive reaktiv blindleistung blindarbeit kvar kvarh kva kvah factor voltage current temperature status quality
+    reactive reaktiv blindleistung blindarbeit kvar kvarh kva kvah factor voltage temperature status quality
 """)
 EXPORT = _words("export exported feedin einspeisung injection teruglevering eksport innmating")
 CUMULATIVE = METER - {"meter"} | _words("cumulative cumulated reading readings register index counter total stand")

@@ -164,8 +164,16 @@ def test_a_tariff_gives_each_hour_its_fee(tmp_path, text, fee):
         ("season,from,to,EUR/MWh\nWinter,00:00,24:00,30\nSummer,00:00,24:00,9\n", "only on 'Winter'"),
         ("from,to,Weekday fee EUR/MWh,Weekend\n00:00,24:00,30,9\n", "hold on different days"),
         ("valid from,valid to,from,to,EUR/MWh\n2023-01-01,2023-03-31,00:00,24:00,30\n", "for all the days"),
+        ("from,to,Grid fee EUR/MWh,Tax EUR/MWh\n00:00,24:00,30,9\n", "--tariff-column"),
     ],
 )
 def test_a_tariff_that_cannot_be_read_surely_is_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read_tariff(write(tmp_path, "fees.csv", text), CLOCK, currency="EUR")
+
+
+def test_a_fee_with_no_unit_may_be_in_ore_beside_prices_in_crowns(tmp_path):
+    path = write(tmp_path, "fees.csv", "from,to,fee\n00:00,24:00,60\n")
+    assert set(read_tariff(path, CLOCK, currency="EUR").value) == {60}
+    with pytest.raises(InputError, match="--tariff-unit"):
+        read_tariff(path, CLOCK, currency="NOK")

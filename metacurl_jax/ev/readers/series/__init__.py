@@ -3,6 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from metacurl_jax.ev.readers import faults, sanity
@@ -41,6 +42,7 @@ class Series(NamedTuple):
     rows: pd.DataFrame | None = None
     unit: money.Unit | None = None
     shown: Clock | None = None
+    unit_guessed: bool = False
 
 
 def read_series(table: Table, answers: Answers, clocks: Clocks, left_out: Counter[str]) -> Series:
@@ -91,7 +93,9 @@ def read_series(table: Table, answers: Answers, clocks: Clocks, left_out: Counte
         sanity.check_dates(table, when.stamps.wall)
     if not table.findings.questions and (rows is None or rows.empty):
         table.ask(f"no {noun} has a time that can be placed on the clock; export whole days")
-    return Series(table, rows, read[0].unit if read and isinstance(read[0], money.PriceColumn) else None, shown)
+    if read and isinstance(read[0], money.PriceColumn):
+        return Series(table, rows, read[0].unit, shown, read[0].guessed)
+    return Series(table, rows)
 
 
 def _column(table: Table, name: str, unit: str | None, when: PriceTimes | None) -> money.PriceColumn | power.LoadColumn:
@@ -113,7 +117,9 @@ def _require_hourly(table: Table, when: PriceTimes, load: power.LoadColumn) -> N
     """A longer interval hides the peak, unless its power is stated for all of it."""
     steps = when.stamps.wall.drop_duplicates().sort_values().diff()
     shortest = (steps if when.length is None else when.length).min()
-    if shortest > HOUR and (load.energy or (when.length is None and not when.daily)):
+    if load.energy and np.isnan(shortest):
+        table.ask("one energy does not show the length of its interval; export more rows, or a power")
+    elif shortest > HOUR and (load.energy or (when.length is None and not when.daily)):
         table.ask(f"the loads are {shortest / HOUR:g} hours apart or more; export them hourly or finer")
 
 

@@ -20,12 +20,13 @@ _MONTHS = """
     january januar januari|february februar februari|march mars marts marz maart|april|may mai maj mei|june juni|
     july juli|august augusti augustus|september|october oktober|november|december desember dezember
 """
-_WORKING = ("weekday", "weekdays", "workday", "workdays", "hverdag", "hverdager", "hverdage", "ukedag", "vardag")
+_WORKING = words("weekday weekdays workday workdays hverdag hverdager hverdage ukedager vardag vardagar werkdagen")
 _WEEKEND = ("weekend", "weekends", "helg", "helger", "wochenende")
 _EVERY = {"all", "every", "any", "daily", "alle", "alla"}
 _FILLERS = {"and", "og", "och", "und", "en", "day", "days", "dager", "dage", "tage", "month", "months", "year"}
 _SEASONS = {"season", "sesong", "saison", "summer", "winter", "sommer", "vinter", "sommar", "zomer"}
 _HOLIDAYS = {"holiday", "holidays", "helligdag", "helligdager", "helligdage", "helgdag", "feiertag", "feiertage"}
+_UNCLEAR = _HOLIDAYS | {"werktag", "werktags", "werktage"}  # A Werktag may be a Saturday.
 _MONTH_COLUMN = v.MONTH | {"maneder", "manad", "monate", "maanden"}
 _COLUMN = _MONTH_COLUMN | {"daytype", "weekday", "weekdays", "dager", "dage", "tage", "ukedag", "wochentag", "season"}
 _THROUGH = re.compile(r"(?i)\s*(?:[-–—]|\b(?:to|through|til|till|bis|tot)\b)\s*")
@@ -46,7 +47,7 @@ _DAY_OF, _MONTH_OF = _numbered(_DAYS, 2), _numbered(_MONTHS, 3)
 _DAY_OF |= {f"{names.split()[0]}s": number for number, names in enumerate(_DAYS.split("|"))}
 _SPANS = dict.fromkeys(_WORKING, range(5)) | dict.fromkeys(_WEEKEND, range(5, 7))
 _KNOWN = {*_DAY_OF, *_MONTH_OF, *_SPANS, *_EVERY, *_FILLERS, *_SEASONS}
-_TELLING = {*_SPANS, *_SEASONS, *_HOLIDAYS, "mon", "fri", "sat", "sun", *_DAYS.replace("|", " ").split()}
+_TELLING = {*_SPANS, *_SEASONS, *_UNCLEAR, "mon", "fri", "sat", "sun", *_DAYS.replace("|", " ").split()}
 
 
 def is_calendar(label: str) -> bool:
@@ -82,7 +83,7 @@ def days_of_bands(table: Table, columns: list[str]) -> NDArray[np.bool_]:
             text, numbers = texts[row], _MONTH_OF
             if has(name, _MONTH_COLUMN):
                 numbers = numbers | {f"{month + 1:0{width}}": month for month in range(12) for width in (1, 2)}
-            if has(text, _HOLIDAYS) or (is_calendar(name) and not set(words(text)) <= {*_KNOWN, *numbers, *v.TO}):
+            if has(text, _UNCLEAR) or (is_calendar(name) and not set(words(text)) <= {*_KNOWN, *numbers, *v.TO}):
                 raise _unclear(table, text, row)
             days = _listed(text, _DAY_OF, 7).union(*(_SPANS.get(word, ()) for word in words(text)))
             months |= _listed(text, numbers, 12)

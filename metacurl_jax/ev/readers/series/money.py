@@ -64,12 +64,16 @@ def may_be_same(first: str | None, second: str | None) -> bool:
 
 
 class PriceColumn(NamedTuple):
-    """A column in whole units of its currency per MWh; the unit that it is written in; and any doubt of that."""
+    """A column in whole units of its currency per MWh; the unit that it is written in; and any doubt of that.
+
+    The unit is `guessed` if only the size of the values says what they are per.
+    """
 
     values: pd.Series
     unit: Unit
     words: str
     doubt: str | None
+    guessed: bool
 
 
 def per_megawatt_hour(table: Table, name: str, given: str | None) -> PriceColumn:
@@ -108,6 +112,7 @@ def per_megawatt_hour(table: Table, name: str, given: str | None) -> PriceColumn
         unit,
         str(unit) + ("" if stated else " (by its values)"),
         f"{doubt}; {remedy}" if doubt and not given else None,
+        not stated and bool(values.any()),
     )
 
 

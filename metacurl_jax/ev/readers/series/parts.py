@@ -50,7 +50,7 @@ def find_values(table: Table, when: PriceTimes | None, given: str | None) -> lis
 
 def export_beside(table: Table, name: str) -> str | None:
     """The column of what the site feeds in, if there is one beside that of what it draws."""
-    found = [other for other, label in table.labels.items() if has(label, v.EXPORT) and _may_be_load(label)]
+    found = [other for other, label in table.labels.items() if _names_export(label) and _may_be_load(label)]
     found = [other for other in found if other != name and is_numeric(table, other)]
     return found[0] if len(found) == 1 else None
 
@@ -60,11 +60,13 @@ def _fees(table: Table, numeric: dict[str, str]) -> list[str]:
     possible = [name for name in possible if not has(numeric[name], _OTHER_RATES, v.FIXED_FEE, v.EXPORT)]
     possible = [name for name in possible if not is_calendar(numeric[name])]
     priced = [name for name in possible if _names_value(TARIFF, numeric[name])]
-    return [name for name in priced if has(numeric[name], v.FEE)] or priced or possible
+    # Beside a fee, a price is the market's.
+    fees = [name for name in priced if has(numeric[name], v.FEE) or not has(numeric[name], v.PRICE)]
+    return fees if any(has(numeric[name], v.FEE) for name in fees) else priced or possible
 
 
 def _loads(table: Table, numeric: dict[str, str]) -> list[str]:
-    possible = {name: label for name, label in numeric.items() if _may_be_load(label) and not has(label, v.EXPORT)}
+    possible = {name: label for name, label in numeric.items() if _may_be_load(label) and not _names_export(label)}
     possible = {name: label for name, label in possible.items() if units_of(label) or not _names_meter(label)}
     fitting = [name for name, label in possible.items() if units_of(label)]
     fitting = fitting or [name for name, label in possible.items() if has(label, v.LOAD, v.CUMULATIVE)]
@@ -172,7 +174,11 @@ def _names_value(subject: Subject, label: str) -> bool:
 
 
 def _may_be_load(label: str) -> bool:
-    return not (_names_price(label) or has(label, v.NOT_LOAD, v.FEE, v.NOT_ENERGY))
+    return not (_names_price(label) or has(label, v.NOT_LOAD, v.FEE, v.NOT_ENERGY - {"co"}))
+
+
+def _names_export(label: str) -> bool:
+    return has(label, v.EXPORT) and not has(label, {"import", "net"})
 
 
 def _names_meter(label: str) -> bool:

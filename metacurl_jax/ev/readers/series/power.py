@@ -37,7 +37,9 @@ def check_unit(given: str | None, flag: str) -> None:
 
 def units_of(text: str) -> set[str]:
     """The units of power and energy in a text. A kWh/h is a kW."""
-    return {_UNITS[word] for word in words(re.sub(r"(?i)(?<=w)h\s*/\s*h(?![a-z])", "", text)) if word in _UNITS}
+    return {
+        _UNITS[word] for word in words(re.sub(r"(?i)(?<=w)h\s*(/|per)\s*h(our)?(?![a-z])", "", text)) if word in _UNITS
+    }
 
 
 def read_load(table: Table, name: str, given: str | None, wall: pd.Series | None) -> LoadColumn:

@@ -90,7 +90,8 @@ def read_details(
 
     def read(part: str, name: str) -> Detail | None:
         if part in TEXTS:
-            return Detail(table.cells[name])
+            # Two spellings of one accent must not make two sites.
+            return Detail(table.cells[name].str.normalize("NFC") if part == "site" else table.cells[name])
         if part == "power":
             return _power(table.quiet(), name, rows["energy"] / (stay / HOUR))
         if part == "stated departure":
