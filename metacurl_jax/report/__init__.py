@@ -17,7 +17,13 @@ from metacurl_jax.report.maps import plot_occupancy  # noqa: E402
 from metacurl_jax.report.page import Headline, Plot, Section, Table, new_axes, render_page, write_page  # noqa: E402
 
 if TYPE_CHECKING:
-    from metacurl_jax.ev.plots import plot_daily_load, plot_price_against_peak, plot_savings
+    from metacurl_jax.ev.plots import (
+        plot_daily_load,
+        plot_monthly_bill,
+        plot_monthly_peaks,
+        plot_price_against_peak,
+        plot_savings,
+    )
 
 __all__ = [
     "Headline",
@@ -28,6 +34,8 @@ __all__ = [
     "plot_beliefs",
     "plot_daily_load",
     "plot_day",
+    "plot_monthly_bill",
+    "plot_monthly_peaks",
     "plot_noise",
     "plot_occupancy",
     "plot_price_against_peak",

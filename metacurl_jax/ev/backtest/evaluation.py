@@ -94,7 +94,7 @@ def results_of(steering: Steering, progress: Progress, *, rivals: bool = True) -
         weight,
         billing.fees[:played] if progress.meter.tariff else None,
         billing.base[:played] if progress.meter.base_load else None,
-        len(sessions.energy),
+        None if migrated else len(sessions.energy),
         int((~np.isnan(sessions.foreseen)).sum()),
     )
     months = Months(

@@ -79,7 +79,8 @@ class Details(NamedTuple):
         congestion, margin: [T], each day's weight, and its seconds before a stated departure.
         booking_weight: None with no rivals.
         fees, base_load: [Q], per MWh and in kW. None if the site has none.
-        vehicles, foreseen: the number of sessions replayed, and of those whose stay and need were forecast.
+        vehicles, foreseen: the number of sessions replayed, and of those whose stay and need were forecast. The
+            first is None if some days were migrated, as those have no sessions.
     """
 
     times: NDArray[np.int64]
@@ -93,7 +94,7 @@ class Details(NamedTuple):
     booking_weight: float | None
     fees: NDArray[np.float64] | None
     base_load: NDArray[np.float64] | None
-    vehicles: int
+    vehicles: int | None
     foreseen: int
 
 

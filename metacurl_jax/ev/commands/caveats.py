@@ -15,6 +15,7 @@ from metacurl_jax.ev.readers import Log
 from metacurl_jax.ev.readers.values.dates import format_time
 
 _MOST_MISSED = 0.02  # A warning is given above this share. The margin itself aims lower.
+_SAME_KW = 0.005  # Peaks that differ by less are printed alike.
 
 
 def losses(args: argparse.Namespace, ledger: dict[str, Any], log: Log, settings: Settings) -> list[str]:
@@ -42,10 +43,18 @@ def missed_targets(summary: Summary) -> list[str]:
     """Warnings of what the steering aims at, but did not reach in these days."""
     replay, settings, warnings = summary["replay"], summary["settings"], []
     ours, base = (summary["strategies"][name]["mean_daily_peak_kw"] for name in ("learner", "on_arrival"))
-    if settings["congestion"] is None and ours > base * (1 + 1e-6):
+    if settings["congestion"] is None and not settings["demand_charge"] and ours > base * (1 + 1e-6):
         warnings.append(
             f"the mean daily peak, {ours:.2f} kW, is above the {base:.2f} of charging on arrival; the weight rises "
             "until that is made up" + ", but energy under the limit comes first" * (settings["limit"] is not None)
+        )
+    whole = {month["month"]: month["strategies"] for month in summary["months"] if not month["partial"]}
+    peaks = {month: (bills["learner"]["peak_kw"], bills["on_arrival"]["peak_kw"]) for month, bills in whole.items()}
+    if above := [month for month, (ours, base) in peaks.items() if ours - base > _SAME_KW]:
+        worst = max(above, key=lambda month: peaks[month][0] - peaks[month][1])
+        warnings.append(
+            f"the month's peak is above that of charging on arrival in {len(above)} of {len(whole)} whole months, "
+            f"most in {worst}: {peaks[worst][0]:.2f} kW against {peaks[worst][1]:.2f}"
         )
     if settings["limit"] is not None:
         if (more := replay["undelivered_mwh"]["learner"] - replay["undelivered_mwh"]["least_laxity"]) > 1.5e-6:
@@ -54,9 +63,10 @@ def missed_targets(summary: Summary) -> list[str]:
                 "with --max-slack 0, no charge is put off"
             )
     elif (missed := undelivered_share(summary, "learner")) > _MOST_MISSED:
-        warnings.append(
-            f"{missed:.1%} of the energy was missed by drivers who left early; the margin aims at {_MOST_MISSED:.0%}"
-        )
+        why = f"early; the margin aims at {_MOST_MISSED:.0%}"
+        if summary["departures"]["kind"] == "learned":
+            why = "sooner, or needed more, than was forecast"
+        warnings.append(f"{missed:.1%} of the energy was missed by drivers who left {why}")
     return warnings
 
 

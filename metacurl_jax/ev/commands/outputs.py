@@ -12,7 +12,7 @@ from metacurl_jax.core.host import write_atomically
 from metacurl_jax.envs.charging import HOURS, IDLE
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY
 from metacurl_jax.ev.backtest.margin import NO_DELAY
-from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, Results
+from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, Months, Results
 from metacurl_jax.ev.backtest.settings import Settings, flags_of
 
 Summary = dict[str, Any]
@@ -23,9 +23,13 @@ def summarise(
 ) -> Summary:
     """The content of `summary.json`."""
     draws = [results.figures(STRATEGIES["learner"] + draw) for draw in range(DRAWS)]
+    assert results.months is not None
     return {
+        "departures": _departures(results, settings),
+        "saved": {name: _rounded(saved.sum()) for name, saved in results.months.saved.items()},
         "share_of_hindsight": {name: round(share, 6) for name, share in results.shares.items()} or None,
         "strategies": results.strategies,
+        "months": _months(results.months),
         "learner": learner,
         "settings": flags_of(settings),
         "first_day": results.dates[0].isoformat(),
@@ -39,6 +43,7 @@ def summarise(
         },
         "after_last_day": {
             "energy_mwh": {name: round(float(bill.closing_energy) / 1e3, 9) for name, bill in results.bills.items()},
+            "cost": {name: _rounded(bill.closing_cost) for name, bill in results.bills.items()},
             "hours_at_last_days_price": results.closing_estimated,
         },
         "replay": _replay(results),
@@ -50,7 +55,7 @@ def summarise(
 def write_files(
     out: Path, summary: Summary, results: Results, settings: Settings, chances: NDArray[np.float64] | None
 ) -> None:
-    """Write `summary.json`, `daily.csv`, `load.csv` and, from the coming day's `chances` [24, X], `policy.csv`."""
+    """Write `summary.json`, the CSV files of figures and, from the coming day's `chances` [24, X], `policy.csv`."""
     write_atomically(out / "summary.json", (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
     daily: dict[str, Iterable[object]] = {"date": results.dates, "hours": results.days.length}
     for name in STRATEGIES:
@@ -62,9 +67,17 @@ def write_files(
     assert details is not None
     daily["congestion"] = details.congestion.round(6)
     load: dict[str, Iterable[object]] = {"time": details.times.astype("datetime64[s]").astype("datetime64[m]")}
-    load |= {"price": details.prices} | {f"{name}_kw": kw.round(6) for name, kw in details.loads.items()}
-    _write_csv(out / "load.csv", list(load), zip(*load.values(), strict=True))
-    _write_csv(out / "daily.csv", list(daily), zip(*daily.values(), strict=True))
+    given = {"price": details.prices, "fee": details.fees, "base_load": details.base_load}
+    load |= {name: values for name, values in given.items() if values is not None}
+    load |= {f"{name}_kw": kw.round(6) for name, kw in details.loads.items()}
+    months, bound = summary["months"], int(summary["departures"]["upper_bound"])
+    monthly: dict[str, Iterable[object]] = {"month": [month["month"] for month in months]}
+    monthly["partial"] = [int(month["partial"]) for month in months]
+    for name, figures in months[0]["strategies"].items():
+        monthly |= {f"{name}_{key}": [month["strategies"][name][key] for month in months] for key in figures}
+    daily["upper_bound"], monthly["upper_bound"] = [bound] * len(results.dates), [bound] * len(months)
+    for name, columns in (("load", load), ("daily", daily), ("monthly", monthly)):
+        _write_csv(out / f"{name}.csv", list(columns), zip(*columns.values(), strict=True))
     if chances is not None:
         charger, hour = settings.charger, summary["settings"]["day_start"]
         policy = (
@@ -73,6 +86,41 @@ def write_files(
             for state in range(IDLE + 1, charger.states)
         )
         _write_csv(out / "policy.csv", ["hour", "need", "slack", "probability"], policy)
+
+
+def _departures(results: Results, settings: Settings) -> dict[str, Any]:
+    """What the vehicles were steered by."""
+    details = results.details
+    assert details is not None
+    kind = settings.departures or ("stated" if details.margin.any() else "real")
+    count = "" if details.vehicles is None else f" {details.vehicles:,}"
+    note = None
+    if kind == "real":
+        note = (
+            f"The savings are an upper bound: all{count} vehicles were steered by their real departures, "
+            "which a live site does not know."
+        )
+    elif details.foreseen:
+        which = f"all{count}" if kind == "learned" else f"{details.foreseen:,} of the{count}"
+        note = f"The stays and needs of {which} vehicles were forecast from ended sessions."
+    figures = {"vehicles": details.vehicles, "forecast": details.foreseen}
+    return {"kind": kind, "upper_bound": kind == "real", **figures, "note": note}
+
+
+def _months(months: Months) -> list[dict[str, Any]]:
+    figures = {name: bill._asdict() | {"saved": months.saved[name]} for name, bill in months.bills.items()}
+    return [
+        {
+            "month": str(date),
+            "partial": bool(months.partial[at]),
+            "strategies": {name: {key: _rounded(own[key][at]) for key in own} for name, own in figures.items()},
+        }
+        for at, date in enumerate(months.dates)
+    ]
+
+
+def _rounded(value: float) -> float:
+    return round(float(value), 6) + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def _replay(results: Results) -> dict[str, Any]:
@@ -84,6 +132,7 @@ def _replay(results: Results) -> dict[str, Any]:
         "wanted_mwh": round(details.wanted / 1e3, 6),
         "undelivered_mwh": {name: abs(round(float(details.wanted - kwh) / 1e3, 6)) for name, kwh in delivered.items()},
         "highest_kw": round(details.highest, 6),
+        "base_load": details.base_load is not None,
         "median_congestion": round(float(np.median(details.congestion)), 6),
         "stated_departures": bool(details.margin.any()),
         "margin_hours": None if margin == NO_DELAY else margin / HOUR,

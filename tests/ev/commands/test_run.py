@@ -17,6 +17,7 @@ from metacurl_jax.backtest import Settings
 from metacurl_jax.cli import main
 from metacurl_jax.envs.charging import CHARGE, Charger
 from metacurl_jax.ev.backtest.learning import FleetLearner
+from metacurl_jax.ev.commands import charts
 from metacurl_jax.ev.commands import page as ev_page
 from metacurl_jax.ev.commands.outputs import summarise
 from tests.ev.commands.support import GREEDY, ROWS, command, outputs, refusal
@@ -50,7 +51,7 @@ def test_the_files_agree_with_each_other(tmp_path, capsys):
     assert price in out and out.index(share) < out.index(price) and page.index(share) < page.index(price)
     assert "--control live" in out
     assert "&lt;b&gt;&amp;.csv" in page and "<b>" not in page
-    assert page.count("<img") == len(list((tmp_path / "out").glob("*.png"))) == 6
+    assert page.count("<img") == len(list((tmp_path / "out").glob("*.png"))) == 8
 
 
 @pytest.mark.usefixtures("no_plots")
@@ -200,8 +201,8 @@ def test_energy_that_was_not_delivered_is_no_saving():
     settings = Settings(limit=10, day_start=12)
     summary = summarise(results, settings, "greedy", {}, {}) | {"currency": "EUR"}
     assert summary["strategies"]["learner"]["cost"] < 0.6 * summary["strategies"]["on_arrival"]["cost"]
-    assert [float(card.value) for card in ev_page._headlines(summary) if card.label == "Saved"] == [0]
-    lines = {line.get_label(): line for line in ev_page._fleet_plots(summary, results)["savings"].figure.lines}
+    assert ev_page._headlines(summary)[0].value == "0.00 EUR"
+    lines = {line.get_label(): line for line in charts.bill_plots(summary, results)["savings"].figure.lines}
     np.testing.assert_allclose(lines["learner"].get_ydata(), 0, atol=1e-9)
 
 
