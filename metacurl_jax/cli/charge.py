@@ -11,10 +11,20 @@ from metacurl_jax.cli.terminal import as_cell, print_csv, say
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
     add = parser.add_argument
-    add("vehicles", type=Path, help="CSV of id, plug_in, departure, energy_kwh, delivered_kwh and perhaps power_kw")
+    add(
+        "vehicles",
+        type=Path,
+        help="CSV of id, plug_in, departure, energy_kwh, delivered_kwh and perhaps power_kw, driver, station",
+    )
     add("--state", type=Path, required=True, metavar="FILE", help="the state that `metacurl ev --state` saved")
     add("--prices", type=Path, nargs="+", metavar="FILE", help="the latest prices, read with the stored flags")
     add("--now", metavar="TIME", help="the local time to steer for, such as 2024-03-15T17:42 (default: now)")
+    add(
+        "--min-current",
+        type=float,
+        metavar="A",
+        help="the least current that a charger can offer (default: the state's)",
+    )
 
     add = parser.add_argument_group("reading the files", "Needed only where an error asks.").add_argument
     flags.add_price_flags(add)

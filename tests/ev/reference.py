@@ -40,7 +40,8 @@ def greedy(mdp):
 
 
 def run(log, prices, days=6, rivals=True, **flags):
-    settings = Settings(**{"day_start": 12, **SMALL} | flags)
+    departures = "real" if log.stated_departure is None else "stated"
+    settings = Settings(**{"day_start": 12, "departures": departures, **SMALL} | flags)
     last = FIRST + dt.timedelta(days - 1)
     return backtest(log, prices, greedy, settings, first=FIRST, last=last, rivals=rivals)
 

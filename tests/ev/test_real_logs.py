@@ -24,7 +24,7 @@ def real(folder, log, *flags):
     ("flags", "share"), [("--control live --day-ahead", 0.89), ("--control live", 0.76), ("--day-ahead", 0.68)]
 )
 def test_home_charging(tmp_path, flags, share):
-    days = ["--from", "2019-01-01", "--to", "2019-03-31", "--power", "3.6"]
+    days = ["--from", "2019-01-01", "--to", "2019-03-31", "--power", "3.6", "--pool-sites", "--departures", "real"]
     summary, ratios = real(tmp_path, "ev_charging_reports.csv", *days, *flags.split())
     assert summary["share_of_hindsight"]["learner"] >= share
     assert ratios["learner"]["mean_daily_peak_kw"] <= 1 and ratios["learner"]["energy_mwh"] == pytest.approx(1)
@@ -33,7 +33,9 @@ def test_home_charging(tmp_path, flags, share):
 
 
 @pytest.mark.parametrize(
-    "words", ["workplace_sessions.csv", "public_sessions.csv --energy-unit Wh --to 2018-02-15"], ids=["work", "public"]
+    "words",
+    ["workplace_sessions.csv", "public_sessions.csv --energy-unit Wh --to 2018-02-15 --departures real"],
+    ids=["work", "public"],
 )
 def test_sites_away_from_homes(tmp_path, words):
     summary, ratios = real(tmp_path, *words.split(), "--control", "live", "--day-ahead")

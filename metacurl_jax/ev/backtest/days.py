@@ -4,7 +4,7 @@ import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from metacurl_jax.envs.charging import FIRST_HOUR, HOURS
 from metacurl_jax.ev.readers import Clock, InputError, Log, Prices
@@ -93,6 +93,11 @@ def require_prices(
 def date_of(clock: Clock, instant: int, hour: int) -> datetime.date:
     """The day that holds an instant."""
     return _EPOCH + int((clock.wall(instant) - hour * HOUR) // (HOURS * HOUR)) * ONE_DAY
+
+
+def month_of(clock: Clock, instants: ArrayLike) -> NDArray[np.int64]:
+    """The calendar month of each instant, counted from 1970."""
+    return np.asarray(clock.wall(instants), "datetime64[s]").astype("datetime64[M]").astype(np.int64)
 
 
 def logged_dates(log: Log, clock: Clock, hour: int) -> tuple[datetime.date, datetime.date]:

@@ -1,11 +1,10 @@
 """Live use: which of the vehicles that are plugged in now are to charge, by the control that the backtest plays."""
 
 import contextlib
+import dataclasses
 import datetime
-import hashlib
 import json
 import os
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,21 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from metacurl_jax.envs.charging import HOURS
-from metacurl_jax.ev.backtest.controls.base import Memory, Plugged
-from metacurl_jax.ev.backtest.controls.metered import MeteredControl
+from metacurl_jax.ev.backtest.controls.base import Memory
+from metacurl_jax.ev.backtest.controls.site import site_control
 from metacurl_jax.ev.backtest.days import HOUR, Day, date_of, days_of
+from metacurl_jax.ev.backtest.listed import instant_of, plugged_of, time_of
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
-from metacurl_jax.ev.backtest.replay import FULL
-from metacurl_jax.ev.backtest.sessions import deadlines
+from metacurl_jax.ev.backtest.stays import Stays
 from metacurl_jax.ev.backtest.store import Stored, locked
-from metacurl_jax.ev.readers import Clock, InputError, Prices, Vehicle
-from metacurl_jax.ev.readers.formats.sources import MOST_FAULTS
-from metacurl_jax.ev.readers.values.dates import YEARS, format_time
-from metacurl_jax.ev.readers.vehicles import Unreadable, figure_problem
+from metacurl_jax.ev.readers import InputError, Prices, Vehicle
+from metacurl_jax.ev.readers.values.dates import format_time
+from metacurl_jax.ev.readers.vehicles import Unreadable
 from metacurl_jax.runs import files
-
-_EPOCH, _SECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(seconds=1)
 
 
 class Orders(NamedTuple):
@@ -56,15 +52,19 @@ def which_to_charge(
     prices: Prices | None = None,
     *,
     strict: bool = True,
+    tariff: Prices | None = None,
+    base_load: Prices | None = None,
+    min_current: float | None = None,
 ) -> Orders:
     """Steer the fleet that `metacurl ev --state` saved. Called whenever `Orders` says, it equals the backtest.
 
-    The state is only read. The day's peak so far and its last plan are kept beside it, in `STATE.today`.
+    The state is only read. The load so far and the last plan are kept beside it, in `STATE.today`.
 
     Args:
         vehicles: all that are plugged in.
         now: by default this moment. A time with no zone is on the site's clock, here and in `vehicles`.
-        prices: the latest, if the state does not hold them yet.
+        prices, tariff, base_load: the latest, if the state does not hold them yet.
+        min_current: by default the state's.
         strict: if false, a vehicle whose figures cannot be right is named in a warning and charges at once, so that
             the others get their orders. It is still an error if that is so of them all.
 
@@ -74,127 +74,73 @@ def which_to_charge(
     stored = Stored(Path(state))
     if stored.version == 1:
         raise InputError(f"{state}: it is of version 1; play one more day with `metacurl ev`, which migrates it")
-    settings, kept, hour = stored.settings, stored.prices, stored.flags["day_start"]
-    latest = prices or kept
-    stored.require_like(latest)
+    settings, inputs, kept, hour = stored.settings, stored.inputs, stored.meter, stored.flags["day_start"]
+    if min_current is not None:
+        settings = dataclasses.replace(settings, min_current=min_current)
+    latest = Meter(prices or kept.prices, tariff, base_load)
+    stored.require_like(latest.prices)
+    stored.require_series(latest, complete=False)
     instant = instant_of(now, latest.clock)
     date = date_of(latest.clock, instant, hour)
-    first, coming = (days_of(kept, one, one, hour)[0] for one in (stored.first, stored.coming))
-    (day,) = days_of(latest, date, date, hour)
+    first, coming = (days_of(kept.prices, one, one, hour)[0] for one in (stored.first, stored.coming))
+    (day,) = days_of(latest.prices, date, date, hour)
     if date < stored.coming:
         begins = format_time(kept.clock.wall(coming.start).item())
         raise InputError(f"{state}: it has learned from the days up to {begins}, and steers only from then on")
-    if prices is not None:
-        kept = Meter(prices).kept(Meter(kept), first.start, coming.start, day.end).prices
-    market, warnings = Market(Meter(kept), settings, day.start, day.end), []
+    if prices or tariff or base_load:
+        kept = latest.kept(kept, first.start, coming.start, day.end)
+    market, warnings = Market(kept, settings, day.start, day.end), []
     if date > stored.coming:
         warnings.append(f"{state} was made for the day of {stored.coming}; bring it up to date with `metacurl ev`")
-    missing = market.first_missing(instant - (instant - day.start) % HOUR)
-    if missing is not None and settings.control == "live":
+    missing = market.first_missing(begins_hour := market.hour_of(instant))
+    if missing is not None and (settings.control == "live" or inputs.habits):
         time = format_time(kept.clock.wall(missing).item())
         warnings.append(f"no price for {time}, so a forecast stands in; give the latest prices")
         if prices is not None and missing > instant and kept.clock.wall(missing) % (HOURS * HOUR):
             warnings[-1] += ", or if the market's day ends then, start a --state with --market-timezone"
+    if np.isnan(kept.quarters("tariff", begins_hour, HOURS)).any():
+        warnings.append("the state's fees end within a day, so a forecast stands in; give the --tariff")
+    if np.isnan(market.base_reading(instant)) and settings.limit is not None:
+        warnings.append("no base load for now, so the limit is kept against its forecast; give the latest --base-load")
+    elif np.isnan(market.base_reading(begins_hour - 1)):
+        warnings.append("no base load for the last hour, so a forecast stands in; give the latest --base-load")
 
-    ids, plugged = _plugged(vehicles, instant, kept.clock, stored, warnings, strict=strict)
+    ids, plugged, faults = plugged_of(vehicles, instant, kept.clock, settings, inputs, strict=strict)
+    inputs = inputs._replace(month=inputs.month._replace(peaks=inputs.month.peaks[:1]))
+    stays = inputs.habits and Stays(inputs.habits, stored.sessions, coming.start, kept.clock, inputs.spread, settings)
     today = stored.path.resolve().with_name(f"{stored.path.resolve().name}.today")
     with locked(today):
-        memory = _load_memory(today, stored, day, warnings)
+        memory = _load_memory(today, stored, day, coming, warnings)
         if out_of_order := memory.get("asked", instant) > instant:
             warnings.append(f"{today} is of a later time, so the day's peak so far is not known")
             memory = {}
-        if memory and settings.control == "live" and memory.get("lacked", 0) != (missing or 0):
-            memory.pop("hour", None)  # The plan was made without prices that have come since.
-        kw, until = MeteredControl(settings, stored.inputs, day, market, memory).orders(instant, plugged)
+        if memory.get("lacked", 0) != (missing or 0):
+            # They were made without prices that have come since.
+            for made in ("foreseen_in", *["hour"] * (settings.control == "live")):
+                memory.pop(made, None)
+        kw, until = site_control(settings, inputs, day, market, stays, memory).orders(instant, plugged)
         if not out_of_order:
             memory["lacked"] = missing or 0
             arrays = {name: np.asarray(value) for name, value in memory.items()}
             files.write(today, arrays | {"of": _memory_key(stored, day)})
     ordered = dict.fromkeys((vehicle.id for vehicle in vehicles), 0.0) | dict(zip(ids, kw[0].tolist(), strict=True))
-    return Orders(ordered, _time(until, kept.clock), tuple(warnings))
+    ordered.pop("", None)
+    return Orders(ordered, time_of(until, kept.clock), (*warnings, *faults))
 
 
-def instant_of(now: datetime.datetime | None, clock: Clock) -> int:
-    """Seconds since 1970 in UTC; of this moment if `now` is None."""
-    return _instant(
-        datetime.datetime.now(datetime.UTC if clock.anchored else None) if now is None else now, clock, "now"
-    )
-
-
-def _plugged(
-    vehicles: Sequence[Vehicle | Unreadable],
-    now: int,
-    clock: Clock,
-    stored: Stored,
-    warnings: list[str],
-    *,
-    strict: bool,
-) -> tuple[list[str], Plugged]:
-    """The ids and figures of the vehicles that need charge, in an order that does not depend on the caller's."""
-    inputs, rows, faults = stored.inputs, [], []
-    if twice := [name for name, count in Counter(vehicle.id for vehicle in vehicles).items() if count > 1]:
-        raise InputError(f"vehicle {twice[0]!r}: it is listed twice")
-    for vehicle in vehicles:
-        power = (
-            stored.settings.power
-            or (None if figure_problem("power_kw", vehicle.power_kw) else vehicle.power_kw)
-            or inputs.usual_power
-        )
-        try:
-            plug_in, stated, energy, left = _stay(vehicle, now, clock)
-        except InputError as error:
-            if strict and not isinstance(error, _Missing):
-                raise
-            faults.append(error)
-            warnings.append(f"{error}, so it charges at once")
-            # Always an hour from full, and due to leave: it gets all its power, as far as a limit allows.
-            plug_in, stated, energy, left = now, now, power, power
-            number = _number(vehicle.id, None)
-        else:
-            number = _number(vehicle.id, plug_in)
-        if left >= FULL:
-            rows.append((plug_in, stated, energy, number, power, left, vehicle.id))
-    if faults and sum(not isinstance(fault, _Missing) for fault in faults) == len(vehicles):
-        raise InputError(*map(str, faults[:MOST_FAULTS]))
-    *columns, ids = zip(*sorted(rows), strict=True) if rows else [()] * 7
-    plug_ins, departures, numbers = (np.array(columns[at], np.int64) for at in (0, 1, 3))
-    energies, powers, owed = (np.array(columns[at], float) for at in (2, 4, 5))
-    deadline = deadlines(plug_ins, HOUR * energies / powers, departures, inputs.margin, stored.settings)
-    return list(ids), Plugged(numbers, plug_ins, departures, deadline, powers, energies, owed[None])
-
-
-class _Missing(InputError):
-    """A value is empty. Unlike a wrong value, that does not suggest that the whole file is wrong."""
-
-
-def _stay(vehicle: Vehicle | Unreadable, now: int, clock: Clock) -> tuple[int, int, float, float]:
-    """When it plugged in and means to leave, and its kWh in all and still to come."""
-    name = f"vehicle {vehicle.id!r}"
-    if isinstance(vehicle, Unreadable):
-        raise (_Missing if vehicle.only_empty else InputError)(f"{name}: {vehicle.fault}")
-    if problem := vehicle.problem():
-        raise InputError(f"{name}: {problem}")
-    if (plug_in := _instant(vehicle.plug_in, clock, name)) > now:
-        raise InputError(f"{name}: it plugs in at {vehicle.plug_in}, which is after {_time(now, clock)}")
-    stated = plug_in if vehicle.departure is None else _instant(vehicle.departure, clock, name)
-    if stated < plug_in:
-        raise InputError(f"{name}: it leaves at {vehicle.departure}, before it plugs in at {vehicle.plug_in}")
-    if vehicle.energy_kwh is None:
-        raise _Missing(f"{name}: its energy_kwh is not given")
-    return plug_in, stated, vehicle.energy_kwh, vehicle.energy_kwh - vehicle.delivered_kwh
-
-
-def _number(name: str, plug_in: int | None) -> int:
-    return int.from_bytes(hashlib.sha256(repr((name, plug_in)).encode()).digest()[:7])
-
-
-def _load_memory(today: Path, stored: Stored, day: Day, warnings: list[str]) -> Memory:
+def _load_memory(today: Path, stored: Stored, day: Day, coming: Day, warnings: list[str]) -> Memory:
+    """Of a day that the state has not played, only the month's peak goes on to a later one."""
     try:
         with contextlib.suppress(FileNotFoundError):
-            if (memory := files.load_extra(today)).pop("of", None) == _memory_key(stored, day):
-                return {name: value if value.ndim else value.item() for name, value in memory.items()}
-            if memory.get("asked", 0) >= day.end:
+            saved = files.load_extra(today)
+            key = saved.pop("of", None)
+            memory = {name: value if value.ndim else value.item() for name, value in saved.items()}
+            if key == _memory_key(stored, day):
+                return memory
+            if (asked := memory.get("asked", 0)) >= day.end:
                 warnings.append(f"{today} is of a later day, so this day's peak so far is not known")
+            elif asked >= coming.start:
+                return {name: memory[name] for name in ("month", "paid") if name in memory}
     except ValueError as error:
         warnings.append(f"the day's peak so far is not known: {error}")
     return {}
@@ -203,22 +149,3 @@ def _load_memory(today: Path, stored: Stored, day: Day, warnings: list[str]) -> 
 def _memory_key(stored: Stored, day: Day) -> str:
     """A stored memory is used only on the same day, and under the same settings."""
     return json.dumps([day.start, stored.flags], sort_keys=True)
-
-
-def _instant(time: datetime.datetime, clock: Clock, name: str) -> int:
-    if not isinstance(time, datetime.datetime) or time.year not in YEARS:
-        raise InputError(f"{name}: got {time!r}, expected a datetime from {YEARS[0]} to {YEARS[-1]}")
-    wall = (time.replace(tzinfo=None) - _EPOCH) // _SECOND
-    if (offset := time.utcoffset()) is None:
-        return int(clock.instants(wall, second=bool(time.fold)))
-    if not clock.anchored:
-        raise InputError(
-            f"{name}: {time} has an offset, but the state's clock is not tied to UTC; leave the offset out"
-        )
-    return wall - offset // _SECOND
-
-
-def _time(instant: int, clock: Clock) -> datetime.datetime:
-    wall = int(clock.wall(instant))
-    zone = datetime.timezone((wall - instant) * _SECOND) if clock.anchored else None
-    return (_EPOCH + wall * _SECOND).replace(tzinfo=zone)

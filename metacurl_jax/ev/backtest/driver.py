@@ -1,5 +1,6 @@
 """A backtest from Python, in one call."""
 
+import collections
 import dataclasses
 import datetime
 from collections.abc import Callable
@@ -14,10 +15,11 @@ from metacurl_jax.ev.backtest.ledger import require_vehicles
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.publication import PUBLISHED, usual_publication
 from metacurl_jax.ev.backtest.results import Results
-from metacurl_jax.ev.backtest.sessions import day_start_of
+from metacurl_jax.ev.backtest.sessions import day_start_of, departures_of, sessions_of
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.backtest.steering import Steering
 from metacurl_jax.ev.readers import InputError, Log, Prices
+from metacurl_jax.ev.readers.series.money import may_be_same
 
 Date = datetime.date
 
@@ -25,7 +27,8 @@ Date = datetime.date
 def resolve_days(
     log: Log, prices: Prices, settings: Settings, first: Date | None, last: Date | None
 ) -> tuple[Settings, Date, Date]:
-    """The settings with `day_start` and `published` filled in, and the first and last day to play."""
+    """The settings with `day_start`, `published` and `departures` filled in, and the first and last day to play."""
+    settings = dataclasses.replace(settings, departures=departures_of(log, settings))
     if settings.published is None:
         published = usual_publication(prices) if settings.day_ahead else PUBLISHED
         settings = dataclasses.replace(settings, published=published)
@@ -61,7 +64,12 @@ def backtest(
             f"{prices.path}: its times were taken as written, but the log's are tied to UTC; "
             f"read the prices with timezone={log.clock.source!r}"
         )
+    if tariff and not may_be_same(tariff.currency, prices.currency):
+        raise InputError(f"{tariff.path}: its fees are in {tariff.currency}, but the prices are in {prices.currency}")
+    log.require_one_site()
     settings, first, last = resolve_days(log, prices, settings or Settings(), first, last)
     require_vehicles(log, prices, first, last, settings)
     steering, meter = Steering(make_learner, settings), Meter(prices, tariff, base_load)
-    return results_of(steering, steering.advance(steering.begin(log, meter, first), log, meter, last), rivals=rivals)
+    progress = steering.supplied(steering.begin(meter, first), meter, first, last)
+    (progress,) = collections.deque(steering.advance(progress, sessions_of(log, settings), last), maxlen=1)
+    return results_of(steering, progress, rivals=rivals)

@@ -51,7 +51,7 @@ def results_of(steering: Steering, progress: Progress, *, rivals: bool = True) -
         booking = Booking(run, billing, market, progress.daily("spread"), progress.daily("usual_load"), settings.limit)
         if billing.demand_charge:
             weight, loads["booking"] = booking.at_least_bill(loads["on_arrival"], tuning)
-            loads["hourly_lp"] = hourly_load(run, billing, market, settings)
+            loads["hourly_lp"] = hourly_load(run, billing, market, settings, steering.forecasts(progress))
         else:
             weight, loads["booking"] = booking.at_peak(peak, tuning)
         # A limit may have held a vehicle back for longer than --max-slack.

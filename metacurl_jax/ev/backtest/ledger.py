@@ -47,6 +47,11 @@ def require_vehicles(log: Log, prices: Prices, first: datetime.date, last: datet
     """Raise an `InputError` unless some vehicle charges in these days."""
     hour = settings.day_start
     assert hour is not None
+    if settings.departures == "stated" and log.stated_departure is None:
+        raise InputError(
+            f"{log.path}: it has no stated departures; name their column with --departure-column, "
+            "or give --departures learned"
+        )
     logged = logged_dates(log, prices.clock, hour)
     if first > last or first > logged[1] or last < logged[0]:
         raise InputError(

@@ -49,6 +49,23 @@ class Market:
         """The base load in this quarter hour. NaN if it was not given."""
         return float(self._base.values[self._quarter(instant)]) if self._base else 0.0
 
+    def base_readings(self, start: int, quarters: int) -> Floats:
+        """The same for so many from the instant `start`."""
+        return self._base.values[self._quarter(start) :][:quarters] if self._base else np.zeros(quarters)
+
+    def headroom(self, now: int, limit: float | None, reserve: float = 0.0) -> float:
+        """The kW that a limit leaves the chargers. Like a load balancer, it goes by the base load's present reading.
+
+        If there is none, it goes by the forecast and a `reserve`.
+        """
+        if np.isnan(base := self.base_reading(now)):
+            base = self.base(self.hour_of(now))[self._quarter(now) % 4] + reserve
+        return np.inf if limit is None else max(limit - base, 0.0)
+
+    def hour_of(self, instant: int) -> int:
+        """The start of the site's hour."""
+        return instant - (instant - self._origin) % HOUR
+
     def base_errors(self, hour: int, days: int) -> Floats:
         """[days, 24], the most by which the base load passed its forecast in each hour before this one, or NaN."""
         if not self._base:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from metacurl_jax.envs.charging import IDLE
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, Day
+from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
 from metacurl_jax.ev.backtest.results import DRAWS, STRATEGIES, TIMER_HOURS, Record
@@ -37,8 +38,6 @@ def migrate(
     means: RunningMeans,
     fleets: NDArray[np.int64],
     prices: Prices,
-    *,
-    stated_departures: bool,
 ) -> Progress:
     """The progress that a state of version 1 stands for.
 
@@ -72,11 +71,10 @@ def migrate(
         )
         for at, (day, (on_arrival, peak)) in enumerate(zip(days, peaks, strict=True))
     )
-    sessions, left = Sessions.none(), np.zeros((DRAWS, 0))
-    inputs = steering.day_inputs(
-        learner, means, sessions, left, peaks.T, settings.congestion, coming, stated_departures
+    progress = Progress(
+        first, records, learner, means, Sessions.none(), np.zeros((DRAWS, 0)), np.zeros(0, np.int64), kept
     )
-    progress = Progress(first, records, learner, means, sessions, left, np.zeros(0, np.int64), kept, inputs)
+    progress = steering.prepared(progress, coming, Market(kept, settings, coming.start, coming.end))
 
     load = np.zeros((4 * len(hours), len(fleets)))
     load[:, list(STRATEGIES.values())] = power * _by_hour(days, figures.load.swapaxes(1, 2)).repeat(4, axis=0)

@@ -18,10 +18,11 @@ class DayRecord(NamedTuple):
 
     Attributes:
         load: [4 H, R], mean kW in each quarter hour.
-        peak, on_arrival: the highest of those, of the first fleet and of charging on arrival.
+        peak, on_arrival: the highest of those with the base load, of the first fleet and of charging on arrival.
         highest: the first fleet's most kW at any instant.
         congestion, margin, spread, usual_load: as in the day's `DayInputs`.
         observed, skipped, weights, ages, rates: as in `Record`.
+        habits: the day's weights and risk price, under learned departures.
     """
 
     load: Floats
@@ -37,6 +38,7 @@ class DayRecord(NamedTuple):
     weights: NDArray[np.float32]
     ages: NDArray[np.float32]
     rates: NDArray[np.float32]
+    habits: Floats = np.zeros(0)
 
 
 class MigratedDays(NamedTuple):
@@ -66,6 +68,7 @@ class Progress(NamedTuple):
         charged: [S], when each last drew power in the first fleet; 0 if it never did.
         meter: from before the first day to after the coming one.
         inputs: for the coming day.
+        fit: under learned departures, the `Fit` of their forecast.
     """
 
     first: datetime.date
@@ -76,8 +79,9 @@ class Progress(NamedTuple):
     left: Floats
     charged: NDArray[np.int64]
     meter: Meter
-    inputs: DayInputs
+    inputs: DayInputs = None  # type: ignore[assignment]  # `Steering.prepared` works them out from the rest.
     migrated: MigratedDays | None = None
+    fit: Any = None
 
     @property
     def coming(self) -> datetime.date:

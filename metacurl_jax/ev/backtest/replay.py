@@ -35,15 +35,17 @@ def replay(control: Control, day: Day, sessions: Sessions, deadline: Floats, lef
     left, hours, charged = left.copy(), len(day.steps), np.zeros(len(deadline), np.int64)
     load, held, highest = np.zeros((4 * hours, len(left))), np.zeros(hours), 0.0
     now, coming = day.start, sessions.between(day.start, day.end).start
-    here = np.flatnonzero(sessions.plug_out[:coming] > now)
+    here, unknown = np.flatnonzero(sessions.plug_out[:coming] > now), ~np.isnan(sessions.foreseen)
     while now < day.end:
         if (arrived := int(sessions.plug_in.searchsorted(now, side="right"))) > coming:
             here, coming = np.append(here, np.arange(coming, arrived)), arrived
         here = here[(sessions.plug_out[here] > now) & left[:, here].any(axis=0)]
-        power, owed = sessions.power[here], left[:, here]
-        plugged = Plugged(
-            here, sessions.plug_in[here], sessions.stated[here], deadline[here], power, sessions.energy[here], owed
+        power, owed, ends = sessions.power[here], left[:, here], deadline[here]
+        times, whose = (
+            (sessions.plug_in[here], sessions.stated[here], ends, ends),
+            (unknown[here], sessions.driver[here], sessions.station[here]),
         )
+        plugged = Plugged(here, *times, power, sessions.energy[here], owed, *whose)
         kw, until = control.orders(now, plugged)
         arrival = int(sessions.plug_in[coming]) if coming < len(deadline) else day.end
         until = min(until, arrival, int(sessions.plug_out[here].min())) if len(here) else arrival

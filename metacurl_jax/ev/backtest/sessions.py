@@ -1,5 +1,6 @@
 """The sessions of a log as the replay takes them: real seconds and kWh, each at its own power."""
 
+import unicodedata
 import zlib
 from typing import Any, NamedTuple, Self
 
@@ -21,10 +22,8 @@ class Sessions(NamedTuple):
     """In the order of plugging in. All arrays are [S], and times are seconds since 1970 in UTC.
 
     Attributes:
-        stated: the departure that the driver stated: the real one if the log has no such column, and the plug-in time
-            if this driver stated none.
-        energy: kWh, capped by what fits the stay. With stated departures there is no cap, which would reveal the
-            real one.
+        stated: the departure by which it is steered. Under stated departures, it is the plug-in if there was none.
+        energy: kWh. Under real departures it is capped by what fits the stay; otherwise a cap would reveal that.
         power: kW.
         shown: a lower bound on the power: the logged one, or the energy over the stay.
         station, driver: a hash of the name; 0 for none.
@@ -60,6 +59,10 @@ class Sessions(NamedTuple):
         return HOUR * self.energy / self.power
 
     @property
+    def expected_need(self) -> Floats:
+        return HOUR * self.expected / self.power
+
+    @property
     def unfit(self) -> Floats:
         """kWh that not even charging on arrival delivers."""
         return np.maximum(self.energy - self.power * (self.plug_out - self.plug_in) / HOUR, 0).round(9)
@@ -85,9 +88,18 @@ def deadlines(plug_in: NDArray[Any], need: Floats, stated: NDArray[Any], margin:
     return np.clip(stated - margin, plug_in + need, plug_in + need + HOUR * settings.max_slack)
 
 
+def departures_of(log: Log, settings: Settings) -> str:
+    return settings.departures or ("learned" if log.stated_departure is None else "stated")
+
+
+def hashed(name: str | None) -> int:
+    """Of a station or a driver; 0 for none."""
+    return zlib.crc32(unicodedata.normalize("NFC", name or "").encode(errors="replace"))
+
+
 def fitting_energy(log: Log, settings: Settings) -> Floats:
     """[S], each session's kWh, as far as the highest power that it may be given delivers them in its stay."""
-    power = settings.power or MOST_POWER if log.stated_departure is None else _given_power(log, settings)
+    power = settings.power or MOST_POWER if departures_of(log, settings) == "real" else _given_power(log, settings)
     return np.minimum(log.energy, np.fmin(power, settings.power or MOST_POWER) * (log.plug_out - log.plug_in) / HOUR)
 
 
@@ -106,14 +118,18 @@ def sessions_of(log: Log, settings: Settings) -> Sessions:
     """The sessions that take some energy. `power` is NaN where neither the settings nor the row give it."""
     energy = fitted = fitting_energy(log, settings)
     power, least = _given_power(log, settings), HOUR * fitted / np.maximum(log.plug_out - log.plug_in, 1)
-    if log.stated_departure is None:
+    if (departures := departures_of(log, settings)) == "real":
         power, stated = power if settings.power else np.maximum(power, least), log.plug_out
-    else:
+    elif departures == "stated" and log.stated_departure is not None:
         energy, stated = log.energy, np.fmax(log.stated_departure, log.plug_in).astype(np.int64)
-    names = [""] * len(energy) if log.station is None else log.station
-    station = np.array([zlib.crc32(name.encode(errors="replace")) for name in names], np.int64)
+    else:
+        energy, stated = log.energy, log.plug_in
+    station, driver = (
+        np.array([hashed(name) for name in ([""] * len(energy) if names is None else names)], np.int64)
+        for names in (log.station, log.driver)
+    )
     every = Sessions.known(log.plug_in, log.plug_out, energy, power)
-    every = every._replace(stated=stated, shown=np.fmax(power, least), station=station)
+    every = every._replace(stated=stated, shown=np.fmax(power, least), station=station, driver=driver)
     return every.take(fitted > 0)
 
 

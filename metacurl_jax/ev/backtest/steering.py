@@ -1,31 +1,33 @@
 """The daily loop: prepare the control, replay the day's vehicles under it, and update the learner."""
 
 import datetime
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 import metacurl_jax as mc
 from metacurl_jax.envs.charging import HOURS, IDLE, POWER
-from metacurl_jax.ev.backtest import multiplier
+from metacurl_jax.ev.backtest import multiplier, stay_learning
 from metacurl_jax.ev.backtest.arrivals import arrivals_of, fleet_of
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.controls.base import DayInputs
-from metacurl_jax.ev.backtest.controls.limit import LeastLaxity, expected_newcomers
-from metacurl_jax.ev.backtest.controls.metered import MeteredControl
+from metacurl_jax.ev.backtest.controls.foreseen import with_forecasts
+from metacurl_jax.ev.backtest.controls.limit import expected_newcomers
+from metacurl_jax.ev.backtest.controls.site import least_laxity_control, site_control
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, Day, days_of, require_prices
 from metacurl_jax.ev.backtest.learning import FleetLearner, law_of
 from metacurl_jax.ev.backtest.margin import margin_after
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
+from metacurl_jax.ev.backtest.monthly import base_reserve, month_inputs, on_arrival_load
 from metacurl_jax.ev.backtest.progress import DayRecord, Progress
 from metacurl_jax.ev.backtest.replay import Replay, replay
 from metacurl_jax.ev.backtest.results import DRAWS
-from metacurl_jax.ev.backtest.sessions import Floats, Sessions, block_load, deadlines, sessions_of, with_powers
+from metacurl_jax.ev.backtest.sessions import Floats, Sessions, with_powers
 from metacurl_jax.ev.backtest.settings import Settings
-from metacurl_jax.ev.readers import Log, Prices
+from metacurl_jax.ev.backtest.stays import Habits, Stays
+from metacurl_jax.ev.readers import Prices
 
 Track = Callable[[list[Day]], Iterable[Day]]
 
@@ -38,44 +40,50 @@ class Steering:
 
     def __init__(self, make_learner: Callable[[mc.MDP], mc.Learner], settings: Settings) -> None:
         self.settings, self.fleet_learner = settings, FleetLearner(make_learner, settings)
-        # Only a table is random, and the guard of a limit works on a single fleet.
-        self.draws = DRAWS if settings.control == "table" and settings.limit is None else 1
+        # Only a table is random. The guard of a limit and the forecast of stays work on a single fleet.
+        single = settings.control == "live" or settings.limit is not None or settings.departures == "learned"
+        self.draws = 1 if single else DRAWS
 
     def days(self, prices: Prices, first: datetime.date, last: datetime.date) -> list[Day]:
         assert self.settings.day_start is not None
         return days_of(prices, first, last, self.settings.day_start)
 
-    def begin(self, log: Log, meter: Meter, first: datetime.date) -> Progress:
+    def begin(self, meter: Meter, first: datetime.date) -> Progress:
         """Before the first day, with every charger idle."""
-        means, (day,) = RunningMeans.unknown(self.settings.charger.states), self.days(meter.prices, first, first)
-        kept = meter.kept(None, day.start, day.start, day.end)
-        congestion = self._congestion(np.zeros((2, 0)))
-        state = self.fleet_learner.first_state(means, day, Market(kept, self.settings, day.start, day.end), congestion)
-        sessions, left = Sessions.none(), np.zeros((self.draws + (self.settings.limit is not None), 0))
-        inputs = self.day_inputs(
-            state, means, sessions, left, np.zeros((2, 0)), congestion, day, log.stated_departure is not None
-        )
-        return Progress(first, (), state, means, sessions, left, np.zeros(0, np.int64), kept, inputs)
+        settings, (day,) = self.settings, self.days(meter.prices, first, first)
+        means, kept = RunningMeans.unknown(settings.charger.states), meter.kept(None, day.start, day.start, day.end)
+        market, congestion = Market(kept, settings, day.start, day.end), self._congestion(np.zeros((2, 0)))
+        state = self.fleet_learner.first_state(means, day, market, congestion)
+        left, fit = np.zeros((self.draws + (settings.limit is not None), 0)), self.first_fit()
+        progress = Progress(first, (), state, means, Sessions.none(), left, np.zeros(0, np.int64), kept, fit=fit)
+        return self.prepared(progress, day, market, fit and Habits.initial(settings.tuning))
+
+    def first_fit(self) -> stay_learning.Fit | None:
+        return stay_learning.first_fit(self.settings.tuning) if self.settings.departures == "learned" else None
+
+    def supplied(self, progress: Progress, meter: Meter, first: datetime.date, last: datetime.date) -> Progress:
+        """With the series for the new days from `first` to `last`. Those of earlier days stay as they were."""
+        if last < first:
+            return progress
+        *days, after = self.days(meter.prices, first, last + ONE_DAY)
+        require_prices(meter.prices, days)
+        (origin,) = self.days(progress.meter.prices, progress.first, progress.first)
+        kept = meter.kept(progress.meter, origin.start, days[0].start, after.start + _DAYS_KEPT_AHEAD * HOURS * HOUR)
+        kept.require_no_gap(days[0].start, after.start)
+        return progress._replace(meter=kept)
 
     def advance(
-        self, progress: Progress, log: Log, meter: Meter, last: datetime.date, *, track: Track = iter
-    ) -> Progress:
-        """Play the days not yet played, up to `last`. `track` may wrap them in a progress bar."""
+        self, progress: Progress, logged: Sessions, last: datetime.date, *, track: Track = iter
+    ) -> Iterator[Progress]:
+        """Play the days up to `last`, and give the progress after each. `track` may wrap them in a progress bar."""
         if last < progress.coming:
-            return progress
-        *days, after = self.days(meter.prices, progress.coming, last + ONE_DAY)
-        require_prices(meter.prices, days)
-        meter.require_no_gap(days[0].start, after.start)
-        (first,) = self.days(progress.meter.prices, progress.first, progress.first)
-        kept = meter.kept(progress.meter, first.start, days[0].start, after.start + _DAYS_KEPT_AHEAD * HOURS * HOUR)
-        progress, market = progress._replace(meter=kept), Market(kept, self.settings, days[0].start, after.end)
-        logged = sessions_of(log, self.settings)
+            return
+        *days, after = self.days(progress.meter.prices, progress.coming, last + ONE_DAY)
+        market = Market(progress.meter, self.settings, days[0].start, after.end)
         for day, following in zip(track(days), [*days[1:], after], strict=True):
-            new = with_powers(
-                logged.take(logged.between(day.start, day.end)), progress.sessions, day.start, self.settings.tuning.site
-            )
-            progress = self._play_day(progress, day, new, following, market, log.stated_departure is not None)
-        return progress
+            new = logged.take(logged.between(day.start, day.end))
+            new = with_powers(new, progress.sessions, day.start, self.settings.tuning.site)
+            yield (progress := self._play_day(progress, day, new, following, market))
 
     def chances(self, progress: Progress) -> Floats | None:
         """[24, X], the coming day's table of the probability of charging. None under live control."""
@@ -84,16 +92,6 @@ class Steering:
     def arrival_chances(self, progress: Progress) -> Floats:
         """[24], the learner's estimate at each step that a vehicle comes to an idle charger."""
         return 1 - law_of(self.fleet_learner.learner, progress.learner)[:, IDLE]
-
-    def play(self, inputs: DayInputs, day: Day, market: Market, sessions: Sessions, left: Floats) -> Replay:
-        """One day of every fleet."""
-        settings = self.settings
-        deadline = deadlines(sessions.plug_in, sessions.need, sessions.stated, inputs.margin, settings)
-        own = replay(MeteredControl(settings, inputs, day, market, {}), day, sessions, deadline, left[: self.draws])
-        if settings.limit is None:
-            return own
-        ruled = replay(LeastLaxity(settings.limit, settings.tuning.guard), day, sessions, deadline, left[self.draws :])
-        return own._replace(load=np.hstack([own.load, ruled.load]), left=np.vstack([own.left, ruled.left]))
 
     def finish(self, progress: Progress) -> tuple[Floats, Floats, NDArray[np.int64]]:
         """Play on under the coming day's control, with no new vehicles, until the last one is full or gone.
@@ -107,28 +105,85 @@ class Steering:
             if not left[:, progress.sessions.plug_out > day.start].any():
                 return np.concatenate(loads), left, charged
             market = Market(progress.meter, self.settings, day.start, day.end)
-            load, left, latest, *_ = self.play(progress.inputs, day, market, progress.sessions, left)
+            stays = self._stays(progress, day)
+            load, left, latest, *_ = self._replay(progress.inputs, day, market, stays, progress.sessions, left)
             loads.append(load)
             charged, date = np.maximum(charged, latest), date + ONE_DAY
 
-    def _play_day(
-        self, old: Progress, day: Day, new: Sessions, following: Day, market: Market, stated: bool
-    ) -> Progress:
-        settings, charger, inputs = self.settings, self.settings.charger, old.inputs
-        sessions = old.sessions.followed_by(new)
-        played = self.play(
-            inputs, day, market, sessions, np.hstack([old.left, np.tile(new.energy, (len(old.left), 1))])
+    def prepared(self, progress: Progress, day: Day, market: Market, habits: Habits | None = None) -> Progress:
+        """With the `inputs` of the coming `day`: what the control may know before it."""
+        settings, tuning, sessions, means = self.settings, self.settings.tuning, progress.sessions, progress.means
+        power, peaks, reserve = (
+            self._usual_power(sessions),
+            _peaks(progress.records),
+            base_reserve(market, day, tuning.ceiling),
         )
-        peak, on_arrival = float(played.load[:, 0].max()), _peak_on_arrival(sessions, day)
-        peaks = np.array([*((past.on_arrival, past.peak) for past in old.records), (on_arrival, peak)]).T
-        congestion = self._congestion(peaks)
+        share = (
+            multiplier.on_arrival_share(peaks[0], peaks[1], tuning.multiplier) if settings.congestion is None else 0.0
+        )
+        margin = (
+            margin_after(sessions, progress.left[0], day.start, settings) if settings.departures == "stated" else 0.0
+        )
+        inputs = DayInputs(
+            self.fleet_learner.learned(progress.learner, means, share),
+            self._congestion(peaks),
+            margin,
+            float(means.spread),
+            self.fleet_learner.chargers(means),
+            means.usual_load(settings.charger),
+            max(multiplier.usual_peak(peaks[0], tuning.multiplier), power),
+            power,
+            *expected_newcomers(
+                sessions, 0 if settings.limit is None else len(progress.records), day.start, tuning.guard
+            ),
+            reserve,
+            month_inputs(progress, day, market, margin, reserve, settings),
+            habits,
+        )
+        return progress._replace(inputs=inputs)
 
-        deadline = deadlines(new.plug_in, new.need, new.stated, inputs.margin, settings)
-        arrivals, prices = (
-            arrivals_of(charger, day, new.plug_in, new.need, deadline, new.power),
-            day.by_step(day.prices),
+    def forecasts(self, progress: Progress) -> Iterator[Stays | None]:
+        """The forecasts of stays on each day played, and on the coming one."""
+        *days, coming = self.days(progress.meter.prices, progress.first, progress.coming)
+        for day, record in zip(days, progress.records, strict=True):
+            habits = Habits(record.habits[:-1], record.habits[-1]) if len(record.habits) else None
+            yield self._stays(
+                progress._replace(inputs=progress.inputs._replace(habits=habits, spread=record.spread)), day
+            )
+        yield self._stays(progress, coming)
+
+    def _stays(self, progress: Progress, day: Day) -> Stays | None:
+        habits, spread = progress.inputs.habits, progress.inputs.spread
+        return habits and Stays(habits, progress.sessions, day.start, progress.meter.clock, spread, self.settings)
+
+    def _replay(
+        self, inputs: DayInputs, day: Day, market: Market, stays: Stays | None, sessions: Sessions, left: Floats
+    ) -> Replay:
+        """One day of every fleet."""
+        settings, deadline = self.settings, sessions.deadlines(inputs.margin, self.settings)
+        own = replay(
+            site_control(settings, inputs, day, market, stays, {}), day, sessions, deadline, left[: self.draws]
         )
-        means = old.means.after(prices, arrivals, settings.tuning.model)
+        if settings.limit is None:
+            return own
+        ruled = replay(least_laxity_control(settings, market, stays), day, sessions, deadline, left[self.draws :])
+        return own._replace(load=np.hstack([own.load, ruled.load]), left=np.vstack([own.left, ruled.left]))
+
+    def _play_day(self, old: Progress, day: Day, new: Sessions, following: Day, market: Market) -> Progress:
+        settings, charger, inputs = self.settings, self.settings.charger, old.inputs
+        if stays := self._stays(old, day):
+            new = with_forecasts(new, stays, market)
+        sessions, left = old.sessions.followed_by(new), np.hstack([old.left, np.tile(new.energy, (len(old.left), 1))])
+        played = self._replay(inputs, day, market, stays, sessions, left)
+        base = market.base_readings(day.start, len(played.load))
+        on_arrival = on_arrival_load(sessions, played.left[0], day.start, len(base))
+        peak, on_arrival_peak = (float((load + base).max()) for load in (played.load[:, 0], on_arrival))
+        congestion = self._congestion(np.column_stack([_peaks(old.records), [on_arrival_peak, peak]]))
+
+        deadline = new.deadlines(inputs.margin, settings)
+        arrivals = arrivals_of(charger, day, new.plug_in, new.expected_need, deadline, new.power)
+        fees = old.meter.quarters("tariff", day.start, len(day.steps)).reshape(-1, 4).mean(axis=1)
+        means = old.means.after(prices := day.by_step(day.prices + fees), arrivals, settings.tuning.model)
         observed = self.fleet_learner.observed(means, day, arrivals, played.held, self._usual_power(sessions))
         # Until a vehicle has come, the past gives no scale for the load.
         loss = self.fleet_learner.loss(old.means if old.means.arrivals.any() else means, prices, inputs.congestion)
@@ -136,11 +191,15 @@ class Steering:
         state, info = self.fleet_learner.update(
             old.learner, loss, observed, means, carried, following, market, congestion
         )
+        fit, habits = old.fit, None
+        if stays:
+            missed = np.maximum(played.left[0] - sessions.unfit, 0)
+            fit, habits = stay_learning.learn(fit, sessions, missed, day.start, day.end, market.clock, settings.tuning)
 
         record = DayRecord(
             played.load,
             peak,
-            on_arrival,
+            on_arrival_peak,
             played.highest,
             inputs.congestion,
             inputs.margin,
@@ -148,31 +207,24 @@ class Steering:
             inputs.usual_load,
             np.stack([observed[:, IDLE], observed[:, IDLE + 1 :].sum(axis=1)], axis=1),
             np.asarray(info.skipped),
-            *(np.asarray(values, np.float32) for values in (info.weights, info.ages, info.rates)),
+            np.asarray(info.weights, np.float32),
+            np.asarray(info.ages, np.float32),
+            np.asarray(info.rates, np.float32),
+            np.hstack(inputs.habits) if inputs.habits else np.zeros(0),
         )
-        inputs = self.day_inputs(state, means, sessions, played.left, peaks, congestion, following, stated)
         charged = np.maximum(np.pad(old.charged, (0, len(new.energy))), played.charged)
-        return Progress(
-            old.first,
-            (*old.records, record),
-            state,
-            means,
-            sessions,
-            played.left,
-            charged,
-            old.meter,
-            inputs,
-            old.migrated,
-        )
+        progress = old._replace(records=(*old.records, record), learner=state, means=means, fit=fit)
+        progress = progress._replace(sessions=sessions, left=played.left, charged=charged)
+        return self.prepared(progress, following, market, habits)
 
     def _carried(self, sessions: Sessions, left: Floats, now: int, margin: float) -> Floats:
         rows = np.flatnonzero((left > 0) & (sessions.plug_out > now))
         here = sessions.take(rows)
-        deadline = deadlines(here.plug_in, here.need, here.stated, margin, self.settings)
-        return fleet_of(self.settings.charger, now, HOUR * left[rows] / here.power, deadline, here.power)
+        expected = np.maximum(here.expected - (here.energy - left[rows]).round(6), 0)
+        need = HOUR * np.where(np.isnan(here.foreseen), left[rows], expected) / here.power
+        return fleet_of(self.settings.charger, now, need, here.deadlines(margin, self.settings), here.power)
 
     def _congestion(self, peaks: Floats) -> float:
-        """`peaks` [2, T] are each day's of charging on arrival, and ours."""
         if self.settings.congestion is not None:
             return self.settings.congestion
         return multiplier.learned_congestion(peaks[0], peaks[1], self.settings.control, self.settings.tuning.multiplier)
@@ -181,38 +233,7 @@ class Steering:
         recent = sessions.power[-self.settings.tuning.model.power_sessions :]
         return float(recent.mean()) if len(recent) else POWER
 
-    def day_inputs(
-        self,
-        state: Any,
-        means: RunningMeans,
-        sessions: Sessions,
-        left: Floats,
-        peaks: Floats,
-        congestion: float,
-        day: Day,
-        stated: bool,
-    ) -> DayInputs:
-        """What the control may know before `day`. `stated` says whether the log has stated departures."""
-        power, (on_arrival, own), tuning = self._usual_power(sessions), peaks, self.settings.tuning
-        share = (
-            multiplier.on_arrival_share(on_arrival, own, tuning.multiplier) if self.settings.congestion is None else 0.0
-        )
-        return DayInputs(
-            self.fleet_learner.learned(state, means, share),
-            congestion,
-            margin_after(sessions, left[0], day.start, self.settings) if stated else 0.0,
-            float(means.spread),
-            self.fleet_learner.chargers(means),
-            means.usual_load(self.settings.charger),
-            max(multiplier.usual_peak(on_arrival, tuning.multiplier), power),
-            power,
-            *expected_newcomers(sessions, 0 if self.settings.limit is None else len(own), day.start, tuning.guard),
-        )
 
-
-def _peak_on_arrival(sessions: Sessions, day: Day) -> float:
-    here = sessions.take(np.flatnonzero(sessions.plug_out > day.start))
-    start = here.plug_in.astype(float)
-    return float(
-        block_load(start, np.minimum(start + here.need, here.plug_out), here.power, day.start, 4 * len(day.steps)).max()
-    )
+def _peaks(records: tuple[DayRecord, ...]) -> Floats:
+    """[2, T], each day's peak under charging on arrival, and ours."""
+    return np.reshape([(record.on_arrival, record.peak) for record in records], (-1, 2)).T

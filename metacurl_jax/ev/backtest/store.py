@@ -1,7 +1,8 @@
 """A fleet's progress in one file, so that each day's run goes on where the last one stopped.
 
-Format 2 holds the sessions and prices of every day played. One of format 1 is migrated when it is opened. The
-names of the arrays are part of the format, so some differ from the names in the code.
+It holds the sessions and series of every day played, the control of the coming day, and the rest of the fleet as it was
+before its `provisional` days. Format 2 has no such days, and format 1 is migrated when it is opened. The names of the
+arrays are part of the format, so some differ from the names in the code.
 """
 
 import dataclasses
@@ -11,13 +12,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 import metacurl_jax as mc
 from metacurl_jax.core.extras import require
 from metacurl_jax.envs.charging import FIRST_HOUR
 from metacurl_jax.ev.backtest.averages import RunningMeans
-from metacurl_jax.ev.backtest.controls.base import DayInputs
+from metacurl_jax.ev.backtest.controls.base import DayInputs, MonthInputs
 from metacurl_jax.ev.backtest.days import ONE_DAY, QUARTER, days_of, format_hour
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import migrate
@@ -25,13 +27,14 @@ from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
 from metacurl_jax.ev.backtest.results import Record
 from metacurl_jax.ev.backtest.sessions import Sessions
 from metacurl_jax.ev.backtest.settings import Settings, flags_of
-from metacurl_jax.ev.readers import Clock, InputError, Log, Prices
+from metacurl_jax.ev.backtest.stays import Habits
+from metacurl_jax.ev.readers import Clock, InputError, Prices
 from metacurl_jax.runs import files
 
 if TYPE_CHECKING:  # It imports the learners, which `metacurl charge` does not wait for.
     from metacurl_jax.ev.backtest.steering import Steering
 
-FORMAT = 2
+FORMAT = 3
 LOCK_SECONDS = 600
 # The settings of a state that was saved before these flags existed.
 _IMPLIED = {"control": "table", "limit": None, "published": 13.0, "day_start": FIRST_HOUR, "min_current": 6.0}
@@ -51,70 +54,85 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def save_progress(
-    path: Path,
-    progress: Progress,
-    settings: Settings,
-    learner_name: str,
-    prices: Prices,
-    price_flags: dict[str, Any],
-    *,
-    in_cents: bool = False,
+    path: Path, settled: Progress, progress: Progress, settings: Settings, about: dict[str, Any], prices: Prices
 ) -> None:
-    """Write everything atomically. `price_flags` are how the prices were read, for `metacurl charge`."""
+    """Write everything atomically. `settled` is the fleet before its provisional days.
+
+    `about` has the `learner`'s name, the `site` and `pool_sites` that were given, whether money is `in_cents`, and the
+    `price_flags` with which the series were read.
+    """
     assert settings.day_start is not None
+    about, meter = dict(about), progress.meter
     extra = {
-        "flags": flags_of(settings) | {"learner": learner_name},
+        "flags": flags_of(settings) | {"learner": about.pop("learner")},
         "first_day": progress.first.isoformat(),
+        "days_played": len(progress.records),
         "coming_noon": _start_of(progress.coming, prices, settings.day_start),
         "currency": prices.currency,
-        "in_cents": in_cents,
-        **_arrays("habits", progress.means),
+        **about,
         "fleet_format": FORMAT,
-        "price_flags": price_flags,
-        "left": progress.left,
-        "charged": progress.charged,
-        "quarters": np.array([len(record.load) for record in progress.records]),
-        "prices.start": progress.meter.prices.start,
-        "prices.value": progress.meter.prices.value,
-        **{f"clock.{name}": value for name, value in dataclasses.asdict(progress.meter.clock).items()},
-        **{f"days.{name}": progress.daily(name) for name in DayRecord._fields},
+        **{
+            f"{name}.{part}": getattr(series, part)
+            for name, series in meter._asdict().items()
+            for part in ("start", "value")
+            if series
+        },
+        **{f"clock.{name}": value for name, value in dataclasses.asdict(meter.clock).items()},
         **_arrays("sessions", progress.sessions),
         **_arrays("briefing", progress.inputs),
-        **(_arrays("migrated", progress.migrated) if progress.migrated else {}),
+        **_arrays("settled", settled.inputs),
+        **_arrays("habits", settled.means),
+        **_arrays("migrated", settled.migrated),
+        **{name: np.asarray(leaf) for name, leaf in _leaves(settled.fit).items()},
+        "left": settled.left,
+        "charged": settled.charged,
+        "quarters": np.array([len(record.load) for record in settled.records], np.int64),
+        **{f"days.{name}": settled.daily(name) for name in DayRecord._fields if settled.records},
     }
-    mc.save(path.resolve(), progress.learner, extra=extra)
+    mc.save(path.resolve(), settled.learner, extra=extra)
 
 
 class Stored:
-    """What `save_progress` wrote. Only `progress` loads the learner."""
+    """What `save_progress` wrote. Only `settled` loads the learner."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._extra = path, files.load_extra(path)
-        if (found := self._extra.get("fleet_format")) is None:
+        self.path, self._extra = path, (extra := files.load_extra(path))
+        if (found := extra.get("fleet_format")) is None:
             raise InputError(f"{path}: a learner's checkpoint, but not one of `metacurl ev`; give another --state")
-        if found not in (1, FORMAT):
+        if found not in (1, 2, FORMAT):
             raise InputError(f"{path}: written in format {found}, but this version reads up to format {FORMAT}")
         self.version: int = found
-        self.flags: dict[str, Any] = _IMPLIED | self._extra["flags"]
+        # Before format 3, a fleet had a margin if its log had stated departures, and else went by the real ones.
+        departures = "stated" if np.any(extra.get("days.margin", 0)) else "real"
+        self.flags: dict[str, Any] = _IMPLIED | {"departures": departures} | extra["flags"]
         self.settings = Settings(**{name: value for name, value in self.flags.items() if name != "learner"})
-        self.price_flags: dict[str, Any] = self._extra.get("price_flags", {})
-        self.first = datetime.date.fromisoformat(self._extra["first_day"])
-        self.coming = self.first + len(self._extra["days.skipped"]) * ONE_DAY
+        self.price_flags: dict[str, Any] = extra.get("price_flags", {})
+        self.site: str | None = extra.get("site")
+        self.pool_sites: bool = extra.get("pool_sites", True)
+        self.first = datetime.date.fromisoformat(extra["first_day"])
+        self.coming = self.first + (extra.get("days_played") or len(extra["days.skipped"])) * ONE_DAY
 
     @property
     def inputs(self) -> DayInputs:
-        return DayInputs(*(value if value.ndim else value.item() for value in self._fields("briefing", DayInputs)))
+        """Of the coming day."""
+        return self._inputs("briefing")
 
     @property
-    def prices(self) -> Prices:
+    def meter(self) -> Meter:
         extra = self._extra
         clock = Clock(**{field.name: extra[f"clock.{field.name}"] for field in dataclasses.fields(Clock)})
-        start = extra["prices.start"]
-        return Prices(self.path, start, start + QUARTER, extra["prices.value"], clock, currency=extra["currency"])
+
+        def series(name: str) -> Prices:
+            start, value = extra[f"{name}.start"], extra[f"{name}.value"]
+            return Prices(self.path, start, start + QUARTER, value, clock, currency=extra["currency"])
+
+        return Meter(**{name: series(name) for name in Meter._fields if f"{name}.start" in extra})
 
     @property
     def sessions(self) -> Sessions:
-        fields = {name: self._extra[key] for name in Sessions._fields if (key := f"sessions.{name}") in self._extra}
+        """Of every day played. Format 1 holds none."""
+        if not (fields := self._named("sessions", Sessions)):
+            return Sessions.none()
         return Sessions.known(*(fields[name] for name in ("plug_in", "plug_out", "energy", "power")))._replace(**fields)
 
     def counts_cents(self, prices: Prices) -> bool:
@@ -125,10 +143,17 @@ class Stored:
         """Refuse any that differs from what the fleet was set up with."""
         for flag, value in given.items():
             if (made := self.flags.get(flag)) != value:
-                raise InputError(
-                    f"{self.path}: made with {_format_flag(flag, made)}, but this run has {_format_flag(flag, value)}; "
-                    "keep the flag, or start another --state"
-                )
+                raise _mismatch(self.path, flag, made, value)
+
+    def chosen_site(self, site: str | None, *, pool_sites: bool) -> tuple[str | None, bool]:
+        """The `--site` and `--pool-sites` of a run that gives these. Refuse another choice than the fleet's."""
+        if self.site is not None and (
+            pool_sites or (site or self.site).strip().casefold() != self.site.strip().casefold()
+        ):
+            raise _mismatch(self.path, "site", self.site, site)
+        if site and self.pool_sites and self.version > 2:
+            raise _mismatch(self.path, "site", None, site)
+        return site or self.site, not site and (pool_sites or self.pool_sites)
 
     def require_like(self, prices: Prices) -> None:
         """Refuse prices in another currency, or on another clock."""
@@ -148,36 +173,70 @@ class Stored:
                 f"{self.coming}; give the same --timezone as before"
             )
 
-    def progress(self, steering: "Steering", log: Log, prices: Prices) -> Progress:
-        """`log` and `prices` supply what version 1 did not store."""
-        learner = mc.load(self.path, like=steering.fleet_learner.blank_state())
-        means = RunningMeans(*self._fields("habits", RunningMeans))
+    def require_series(self, meter: Meter, *, complete: bool) -> None:
+        """Refuse a tariff or a base load that the fleet was made without. If `complete`, refuse a missing one too."""
+        for name in ("tariff", "base_load"):
+            made, given = f"{name}.start" in self._extra, getattr(meter, name) is not None
+            if made != given and (given or complete):
+                raise _mismatch(self.path, name, made, given)
+
+    def settled(self, steering: "Steering", prices: Prices) -> Progress:
+        """The fleet before its provisional days. `prices` supply what version 1 did not store."""
+        extra, learner = self._extra, mc.load(self.path, like=steering.fleet_learner.blank_state())
+        means = RunningMeans(**self._named("habits", RunningMeans))
         if self.version == 1:
-            figures, stated = Record(*self._fields("days", Record)), log.stated_departure is not None
             return migrate(
-                steering, self.first, figures, learner, means, self._extra["fleets"], prices, stated_departures=stated
+                steering, self.first, Record(**self._named("days", Record)), learner, means, extra["fleets"], prices
             )
-        load, *others = self._fields("days", DayRecord)
-        days = zip(np.split(load, self._extra["quarters"].cumsum()[:-1]), *others, strict=True)
+        days = self._named("days", DayRecord)
+        if days:
+            days["load"] = np.split(days["load"], extra["quarters"].cumsum()[:-1])
+        migrated, blank = self._named("migrated", MigratedDays), steering.first_fit()
         return Progress(
             self.first,
-            tuple(DayRecord(*day) for day in days),
+            tuple(DayRecord(*day) for day in zip(*days.values(), strict=True)),
             learner,
             means,
-            self.sessions,
-            self._extra["left"],
-            self._extra["charged"],
-            Meter(self.prices),
-            self.inputs,
-            MigratedDays(*self._fields("migrated", MigratedDays)) if "migrated.cost" in self._extra else None,
+            self.sessions.take(slice(len(extra["charged"]))),
+            extra["left"],
+            extra["charged"],
+            self.meter,
+            self._inputs("settled" if self.version > 2 else "briefing"),
+            MigratedDays(**migrated) if migrated else None,
+            jax.tree.unflatten(jax.tree.structure(blank), [extra[name] for name in _leaves(blank)]),
         )
 
-    def _fields(self, prefix: str, kind: Any) -> list[Any]:
-        return [self._extra[f"{prefix}.{name}"] for name in kind._fields]
+    def _inputs(self, prefix: str) -> DayInputs:
+        def fields(prefix: str, kind: Any) -> dict[str, Any]:
+            return {name: value if value.ndim else value.item() for name, value in self._named(prefix, kind).items()}
+
+        parts = {"month": MonthInputs, "habits": Habits}
+        nested = {name: kind(**own) for name, kind in parts.items() if (own := fields(f"{prefix}.{name}", kind))}
+        return DayInputs(**fields(prefix, DayInputs), **nested)
+
+    def _named(self, prefix: str, kind: Any) -> dict[str, Any]:
+        """Those of its fields that the file has."""
+        return {name: self._extra[key] for name in kind._fields if (key := f"{prefix}.{name}") in self._extra}
 
 
-def _arrays(prefix: str, fields: Any) -> dict[str, Any]:
-    return {f"{prefix}.{name}": np.asarray(value) for name, value in fields._asdict().items()}
+def _arrays(prefix: str, value: Any) -> dict[str, Any]:
+    """Of named tuples within each other."""
+    if not hasattr(value, "_fields"):
+        return {} if value is None else {prefix: np.asarray(value)}
+    return {
+        key: array for name, part in value._asdict().items() for key, array in _arrays(f"{prefix}.{name}", part).items()
+    }
+
+
+def _leaves(fit: Any) -> dict[str, Any]:
+    return {f"fit{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(fit)}
+
+
+def _mismatch(path: Path, flag: str, made: object, given: object) -> InputError:
+    return InputError(
+        f"{path}: made with {_format_flag(flag, made)}, but this run has {_format_flag(flag, given)}; "
+        "keep the flag, or start another --state"
+    )
 
 
 def _format_flag(flag: str, value: object) -> str:

@@ -182,6 +182,44 @@ class LivePlanner(_Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PeakCeiling(_Checked):
+    """The ceiling on the month's peak, and when a vehicle charges early to keep under it.
+
+    Attributes:
+        window_days: the latest days, from which the vehicles to come and the base load's errors are estimated.
+        small_sample_days: the deviation of their energy is multiplied by 1 + small_sample_days / days.
+        min_deviation_hours: so many hours of one vehicle's charge are added to it.
+        steepness: the chance that z deviations of spare energy run out is 1 / (1 + exp(steepness · z)).
+        expected_share, reserve: the peak is raised as far as is needed to serve this share of the expected energy,
+            and that of the vehicles present with this reserve.
+        base_quantile: of the base load's errors. That much is kept free.
+        level_days: under a demand charge, the peak that is worth paying for is worked out every so many days.
+        excess_share: in that, a day that passes the peak pays this share of the demand charge.
+        level_share: the share of that peak which is taken up in advance.
+        crowding_hours: under live control, the cheapest hours count as full for this multiple of the time that the
+            energy present and expected takes at the ceiling. They then cost as much as the next.
+        peak_days, sure_chance: with no demand charge, the ceiling is a load that charging on arrival will pass in the
+            month but for this chance, if its days are like so many latest ones.
+        unbilled_peak_price: of a kW above that ceiling, in price spreads times hours.
+    """
+
+    window_days: int = 28
+    small_sample_days: float = 4.0
+    min_deviation_hours: float = 0.4
+    steepness: float = 1.45
+    expected_share: float = 0.75
+    reserve: float = 0.02
+    base_quantile: float = 0.98
+    level_days: int = 7
+    excess_share: float = 0.4
+    level_share: float = 0.9
+    crowding_hours: float = 0.95
+    peak_days: int = 14
+    sure_chance: float = 1e-4
+    unbilled_peak_price: float = 30.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class LimitGuard(_Checked):
     """When a vehicle may wait under a limit: only if it would still be served beside the expected arrivals.
 
@@ -270,6 +308,7 @@ class Tuning:
     margin: DepartureMargin = field(default_factory=DepartureMargin)
     stays: StayForecast = field(default_factory=StayForecast)
     planner: LivePlanner = field(default_factory=LivePlanner)
+    ceiling: PeakCeiling = field(default_factory=PeakCeiling)
     guard: LimitGuard = field(default_factory=LimitGuard)
     rivals: Rivals = field(default_factory=Rivals)
     site: SiteInference = field(default_factory=SiteInference)

@@ -6,12 +6,13 @@ from typing import Any
 from metacurl_jax.envs.charging import FIRST_HOUR
 from metacurl_jax.ev.backtest.days import ONE_DAY, format_hour, logged_dates
 from metacurl_jax.ev.backtest.ledger import AFTER, BEFORE, MOST_LOST
-from metacurl_jax.ev.backtest.sessions import day_start_of
+from metacurl_jax.ev.backtest.sessions import day_start_of, departures_of
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.commands.fleet import Fleet
 from metacurl_jax.ev.commands.outputs import Summary
 from metacurl_jax.ev.commands.text import undelivered_share
 from metacurl_jax.ev.readers import Log
+from metacurl_jax.ev.readers.findings import counted
 from metacurl_jax.ev.readers.values.dates import format_time
 
 _MOST_MISSED = 0.02  # A warning is given above this share. The margin itself aims lower.
@@ -56,15 +57,18 @@ def missed_targets(summary: Summary) -> list[str]:
             f"the month's peak is above that of charging on arrival in {len(above)} of {len(whole)} whole months, "
             f"most in {worst}: {peaks[worst][0]:.2f} kW against {peaks[worst][1]:.2f}"
         )
+    learned = summary["departures"]["kind"] == "learned"
     if settings["limit"] is not None:
-        if (more := replay["undelivered_mwh"]["learner"] - replay["undelivered_mwh"]["least_laxity"]) > 1.5e-6:
+        # Where stays are forecast, some energy is risked on purpose.
+        allowed = 1.5e-6 + learned * _MOST_MISSED * replay["wanted_mwh"]
+        if (more := replay["undelivered_mwh"]["learner"] - replay["undelivered_mwh"]["least_laxity"]) > allowed:
             warnings.append(
                 f"{1e3 * more:.3f} kWh more were left undelivered than under least-laxity-first; "
                 "with --max-slack 0, no charge is put off"
             )
     elif (missed := undelivered_share(summary, "learner")) > _MOST_MISSED:
         why = f"early; the margin aims at {_MOST_MISSED:.0%}"
-        if summary["departures"]["kind"] == "learned":
+        if learned:
             why = "sooner, or needed more, than was forecast"
         warnings.append(f"{missed:.1%} of the energy was missed by drivers who left {why}")
     return warnings
@@ -80,6 +84,13 @@ def notes(args: argparse.Namespace, fleet: Fleet, summary: Summary) -> list[str]
         notes.append(f"{log.path} has no plug-in after the day of {ends}, but the figures run to {last}")
     if not args.state and begins > first:
         notes.append(f"{log.path} has no plug-in before the day of {begins}, but the figures run from {first}")
+    if fleet.revisions:
+        notes.append(f"this export adds or completes {counted(fleet.revisions, 'session')} of days already played")
+    if args.state and args.departures is None and settings.departures != departures_of(log, Settings()):
+        notes.append(
+            f"{args.state} goes on with the {settings.departures} departures that it was set up with; "
+            f"a new --state would use {departures_of(log, Settings())} ones"
+        )
     if (args.first and args.first < first) or (args.last and args.last < last):
         notes.append(f"the figures are of the days in {args.state}, {first} to {last}")
     if settings.day_ahead and settings.control == "table" and args.learner in ("metacurl", "greedy"):
@@ -108,6 +119,6 @@ def notes(args: argparse.Namespace, fleet: Fleet, summary: Summary) -> list[str]
         )
     if settings.control == "live" and (args.out / "policy.csv").exists():
         notes.append(f"{args.out / 'policy.csv'} is from an earlier run; live control has no table")
-    elif settings.control == "table" and (settings.limit or summary["replay"]["stated_departures"]):
-        notes.append("policy.csv holds neither the limit nor the margin; `metacurl charge` applies it with them")
+    elif settings.control == "table" and (settings.limit or settings.departures != "real" or settings.demand_charge):
+        notes.append("policy.csv is only the table; `metacurl charge` applies it as these figures assume")
     return notes

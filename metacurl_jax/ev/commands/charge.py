@@ -1,15 +1,30 @@
-"""`metacurl charge`: read the vehicles and the latest prices, and work out the orders."""
+"""`metacurl charge`: read the vehicles and the latest series, and work out the orders."""
 
 import argparse
 
 from metacurl_jax.ev.backtest.dispatch import Orders, which_to_charge
-from metacurl_jax.ev.commands.latest import latest_prices
+from metacurl_jax.ev.backtest.store import Stored
+from metacurl_jax.ev.commands.latest import latest_prices, latest_series
 from metacurl_jax.ev.readers.vehicles import parse_time, read_rows
 
 
 def orders_for(args: argparse.Namespace) -> Orders:
-    """The orders that the parsed flags ask for. Their warnings include those of the price reader."""
+    """The orders that the parsed flags ask for. Their warnings include those of the readers."""
     vehicles, now = read_rows(args.vehicles, args.encoding), None if args.now is None else parse_time(args.now)
     prices = latest_prices(args, now) if args.prices else None
-    orders = which_to_charge(args.state, vehicles, now, prices, strict=False)
-    return orders._replace(warnings=(*(prices.warnings if prices else ()), *orders.warnings))
+    tariff = base_load = None
+    if (args.tariff or args.base_load) and (stored := Stored(args.state)).version > 1:
+        kept = prices or stored.meter.prices
+        tariff, base_load = latest_series(args, stored.price_flags, kept.clock, now, kept.currency)
+    orders = which_to_charge(
+        args.state,
+        vehicles,
+        now,
+        prices,
+        strict=False,
+        tariff=tariff,
+        base_load=base_load,
+        min_current=args.min_current,
+    )
+    read = (warning for series in (prices, tariff, base_load) if series for warning in series.warnings)
+    return orders._replace(warnings=(*read, *orders.warnings))

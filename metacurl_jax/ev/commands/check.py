@@ -6,6 +6,7 @@ import sys
 from metacurl_jax.ev.backtest.days import days_of, require_prices
 from metacurl_jax.ev.backtest.driver import resolve_days
 from metacurl_jax.ev.backtest.ledger import account, require_vehicles
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.commands import caveats, inputs, text
 from metacurl_jax.ev.readers import InputError
@@ -16,9 +17,9 @@ def check(args: argparse.Namespace, settings: Settings, say: text.Say) -> None:
     site = inputs.read(args)
     questions, warnings = site.questions, inputs.warnings_of(site)
     first, outlook = args.first, []
-    resumes = args.state and args.state.exists()  # A state has its own site, days and settings.
+    resumes = args.state and args.state.exists()  # A state has its own days and settings.
     try:
-        if site.log and not resumes:
+        if site.log:
             site.log.require_one_site()
     except InputError as error:
         questions.append(str(error))
@@ -34,6 +35,7 @@ def check(args: argparse.Namespace, settings: Settings, say: text.Say) -> None:
                 warnings += caveats.losses(args, ledger, log, settings)
                 outlook = ["", f"Days to play: {len(days)}, {first} to {last}", *text.losses(ledger, settings.power)]
                 require_prices(prices, days)
+                Meter(prices, site.tariff, site.base_load).require_no_gap(days[0].start, days[-1].end)
         except InputError as error:
             questions.append(str(error))
     lines = [*(f"warning: {warning}" for warning in warnings), *inputs.describe(site)]

@@ -14,6 +14,7 @@ from metacurl_jax.ev.backtest.ledger import Ledger, account, require_energy_to_f
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import ROUNDING, with_unplayed_sessions
+from metacurl_jax.ev.backtest.provisional import first_provisional, revised
 from metacurl_jax.ev.backtest.results import Results
 from metacurl_jax.ev.backtest.sessions import Floats, sessions_of
 from metacurl_jax.ev.backtest.settings import Settings
@@ -51,10 +52,16 @@ class Fleet:
             require_energy_to_fit(log, prices, stored.coming, self._last, self.settings)
             self.require_coming_prices()
         self._steering = steering = Steering(make_learner, self.settings)
-        self.progress = stored.progress(steering, log, prices) if stored else steering.begin(log, meter, begins)
-        if self.progress.migrated:
+        progress = stored.settled(steering, prices) if stored else steering.begin(meter, begins)
+        self._new_from = stored.coming if stored else begins
+        self.settled = self.progress = steering.supplied(progress, meter, self._new_from, self._last)
+        if progress.migrated:
             assert self.settings.power is not None
             self.log = with_unplayed_sessions(log, self._first_replayed().start, self.settings.power)
+        self._sessions, self.revisions = sessions_of(self.log, self.settings), 0
+        if stored:
+            start, end = (self._day(date).start for date in (progress.coming, stored.coming))
+            self._sessions, self.revisions = revised(stored.sessions, self._sessions, start, end)
 
     def days(self, first: Date, last: Date) -> list[Day]:
         return days_of(self.prices, first, last, self.hour)
@@ -63,8 +70,8 @@ class Fleet:
         return account(self.log, self.days(*self.dates), self.settings, self.progress.migrated_days)
 
     def late_sessions(self) -> Floats:
-        """The kWh of each session in the log that plugged in on a day that was played without it."""
-        seen, (day,) = self.progress.sessions, self.days(self.progress.coming, self.progress.coming)
+        """The kWh of each session in the log that plugged in on a day that was settled without it."""
+        seen, day = self.settled.sessions, self._day(self.settled.coming)
         logged = sessions_of(self.log, self.settings)
         logged = logged.take(logged.between(self._first_replayed().start, day.start))
         return logged.energy[~np.isin(logged.plug_in, seen.plug_in)]
@@ -90,10 +97,14 @@ class Fleet:
             require_prices(self.prices, [day], f"{remedy}; if the market's day ends there, give --market-timezone")
 
     def play(self, track: Track) -> int:
-        """Play the days not yet played, and return their number."""
-        before = len(self.progress.records)
-        self.progress = self._steering.advance(self.progress, self.log, self.meter, self._last, track=track)
-        return len(self.progress.records) - before
+        """Play the provisional days and the new ones, and return the number of the new."""
+        last, clock = self._day(self.dates[1]), self.progress.meter.clock
+        provisional = first_provisional(self.log, self._sessions, last, clock, self.hour)
+        for progress in self._steering.advance(self.settled, self._sessions, last.date, track=track):
+            self.progress = progress
+            if progress.coming <= provisional:
+                self.settled = progress
+        return (self.progress.coming - self._new_from).days
 
     def results(self, *, rivals: bool) -> Results:
         return results_of(self._steering, self.progress, rivals=rivals)
@@ -105,8 +116,11 @@ class Fleet:
         return self._steering.arrival_chances(self.progress)
 
     def _first_replayed(self) -> Day:
-        date = self.progress.first + self.progress.migrated_days * ONE_DAY
-        return self.days(date, date)[0]
+        return self._day(self.progress.first + self.progress.migrated_days * ONE_DAY)
+
+    def _day(self, date: Date) -> Day:
+        """On the clock that the fleet has kept, since today's prices may not show that of earlier days."""
+        return days_of(self.progress.meter.prices, date, date, self.hour)[0]
 
     def _lacks_prices(self, day: Day) -> bool:
         market = Market(self.meter, self.settings, day.start, day.end)

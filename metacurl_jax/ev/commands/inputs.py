@@ -44,9 +44,6 @@ def series_flags(args: argparse.Namespace) -> dict[str, Any]:
     return answers | {"spelling": of_prices, "others_spelling": of_others}
 
 
-price_flags = series_flags
-
-
 def _spellings(args: argparse.Namespace) -> list[Spelling]:
     """Those of the log, of the prices, and of the other series. The last order of dates serves the rest."""
     orders = (args.date_order or "").split(",")

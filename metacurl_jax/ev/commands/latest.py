@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from metacurl_jax.ev.backtest.days import HOUR
-from metacurl_jax.ev.backtest.dispatch import instant_of
-from metacurl_jax.ev.backtest.market import HOURS_AHEAD
+from metacurl_jax.ev.backtest.listed import instant_of
+from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
 from metacurl_jax.ev.backtest.store import Stored
 from metacurl_jax.ev.readers import Clock, InputError, Prices, Spelling
 from metacurl_jax.ev.readers.prices import SeriesReader
@@ -29,7 +29,7 @@ def latest_prices(args: argparse.Namespace, now: datetime.datetime | None) -> Pr
     clock, answers = Clock.of_zone(args.timezone) if args.timezone else None, _answers(PRICE, args, stored.price_flags)
     if not (clock or stored.version == 1):
         with contextlib.suppress(InputError):
-            clock = Clock.of_zone(stored.prices.clock.source)
+            clock = Clock.of_zone(stored.meter.clock.source)
 
     def read(spelling: Spelling) -> Prices:
         try:
@@ -39,7 +39,7 @@ def latest_prices(args: argparse.Namespace, now: datetime.datetime | None) -> Pr
             if not (answers.unit or stored.version == 1):
                 with contextlib.suppress(InputError):
                     prices = SeriesReader(PRICE, args.prices, answers._replace(unit="MWh"), spelling).settled(clock)
-                    if _agree(prices, stored.prices):
+                    if _agree(prices, stored.meter.prices):
                         return prices
             raise
 

@@ -28,6 +28,8 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         raise InputError("--published is the time at which day-ahead prices come out; add --day-ahead")
     if args.market_timezone and not args.day_ahead:
         raise InputError("--market-timezone says where the day-ahead prices end; add --day-ahead")
+    if args.state and args.state.exists():
+        args.site, args.pool_sites = store.Stored(args.state).chosen_site(args.site, pool_sites=args.pool_sites)
     if args.check:
         check(args, settings, say)
         return
@@ -35,6 +37,8 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
     inputs.require_settled(site.questions)
     assert site.log is not None and site.prices is not None
     log, prices, warnings = site.log, site.prices, inputs.warnings_of(site)
+    log.require_one_site()
+    meter = Meter(prices, site.tariff, site.base_load)
 
     with store.locked(args.state) if args.state else contextlib.nullcontext():
         stored = store.Stored(args.state) if args.state and args.state.exists() else None
@@ -42,17 +46,18 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
             # The state supplies each flag that has no value here.
             stored.require_flags(given | {"learner": args.learner})
             stored.require_like(prices)
+            stored.require_series(meter, complete=True)
             settings = stored.settings
         if in_cents := bool(stored and stored.counts_cents(prices)):
             prices = dataclasses.replace(prices, value=100 * prices.value, currency=prices.cents or "cents")
             warnings.append(f"{args.state} counts money in {prices.currency}, and so do the figures")
-        fleet = Fleet(make_learner, settings, log, Meter(prices), args.first, args.last, stored)
+        fleet = Fleet(make_learner, settings, log, meter._replace(prices=prices), args.first, args.last, stored)
         settings, ledger = fleet.settings, fleet.ledger()
         warnings += caveats.losses(args, ledger, log, settings)
         if len(late := fleet.late_sessions()):
             warnings.append(
                 f"{log.path}: {late.sum():,.0f} kWh in {len(late):,} of its sessions are in no strategy's figures, as "
-                f"{args.state} played their days without them; exports must hold the vehicles still plugged in"
+                f"{args.state} has settled their days without them"
             )
         # Shown before the work, so that a wrong reading can be stopped.
         say("\n".join([*(f"warning: {warning}" for warning in warnings), *inputs.describe(site), ""]))
@@ -60,9 +65,10 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
             fleet.require_coming_prices()
         args.out.mkdir(parents=True, exist_ok=True)
         played = fleet.play(track)
-        if args.state and played:
-            read_by = inputs.price_flags(args)
-            store.save_progress(args.state, fleet.progress, settings, args.learner, prices, read_by, in_cents=in_cents)
+        if args.state and (played or fleet.revisions):
+            about = {name: getattr(args, name) for name in ("learner", "site", "pool_sites")}
+            about |= {"in_cents": in_cents, "price_flags": inputs.series_flags(args)}
+            store.save_progress(args.state, fleet.settled, fleet.progress, settings, about, prices)
 
         results, sweep = fleet.results(rivals=args.rivals), {}
         for weight in sorted(set(args.sweep) - {settings.congestion}):
@@ -75,6 +81,7 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         missed = caveats.missed_targets(summary)
         summary |= {
             "currency": prices.currency,
+            "site": log.site[0] if args.site and log.site is not None else None,
             "reading": inputs.summarise(site),
             "warnings": inputs.without_folders([*warnings, *missed], args),
         }

@@ -13,6 +13,7 @@ from metacurl_jax.ev.backtest.evaluation import results_of
 from metacurl_jax.ev.backtest.ledger import account
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.results import STRATEGIES
+from metacurl_jax.ev.backtest.sessions import sessions_of
 from metacurl_jax.ev.backtest.steering import Steering
 from metacurl_jax.io import read_log, read_prices
 from tests.ev.files import HOUR, hourly_prices, log_text, oslo, price_text, sessions, write
@@ -24,7 +25,9 @@ NOON = oslo(f"{CUT} 12:00")
 @functools.cache
 def steering(day_ahead=False):
     """Re-planning, since it acts at once and in full on whatever it is told."""
-    return Steering(mc.replan, Settings(3.6, 1.75, day_ahead, max_need=6, published=13, day_start=12))
+    return Steering(
+        mc.replan, Settings(3.6, 1.75, day_ahead, max_need=6, published=13, day_start=12, departures="real")
+    )
 
 
 @pytest.fixture
@@ -38,7 +41,8 @@ def read(tmp_path):
 
 def play(log, prices, first=FIRST, last=LAST, day_ahead=False):
     fleet = steering(day_ahead)
-    return fleet.advance(fleet.begin(log, Meter(prices), first), log, Meter(prices), last)
+    progress = fleet.supplied(fleet.begin(Meter(prices), first), Meter(prices), first, last)
+    return list(fleet.advance(progress, sessions_of(log, fleet.settings), last))[-1]
 
 
 def figures(log, prices, first=FIRST, last=LAST):

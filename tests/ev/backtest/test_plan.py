@@ -30,7 +30,7 @@ def loss(terms, leftover, mu):
 def test_a_plan_is_the_optimum_of_its_loss(step, reached, most):
     rng, mdp = np.random.default_rng(step), CHARGER.mdp()
     noise, fleet = CHARGER.arrivals(peak=22, need=2, slack=5, rate=2), rng.dirichlet(np.ones(CHARGER.states))
-    terms = LossTerms(step, rng.normal(size=HOURS), rng.normal(size=9), 4.0, 3.0, reached, most, 0.3)
+    terms = LossTerms(step, rng.normal(size=HOURS), np.zeros(HOURS), rng.normal(size=9), 4.0, 3.0, reached, most, 0.3)
     stays = zip(CHARGER.need, CHARGER.slack, strict=True)
     leftover = np.array([np.sort(terms.after[: need + slack])[:need].sum() for need, slack in stays])
     objective, uniform = mc.objectives.custom(loss, terms, leftover[CHARGER.successor]), np.array(mdp.uniform_policy())

@@ -21,7 +21,10 @@ def test_python_and_the_command_have_the_same_defaults(tmp_path):
     cells = [(local(hour), round(price / 10, 3)) for hour, price in hourly_prices()]
     prices = read_prices(write(tmp_path, "prices.csv", table(["time", "p/kWh"], cells)), timezone="Europe/Oslo")
     assert main(argv) == 0
-    log, settings = read_log(tmp_path / "log.csv", prices.clock), bt.Settings(day_ahead=True, **SMALL)
+    log, settings = (
+        read_log(tmp_path / "log.csv", prices.clock),
+        bt.Settings(day_ahead=True, departures="real", **SMALL),
+    )
     results = bt.backtest(log, prices, greedy, settings, last=dt.date(2023, 3, 24), rivals=False)
     summary = json.loads(outputs(tmp_path)["summary.json"])
     assert results.strategies == summary["strategies"] and summary["settings"]["published"] == 16

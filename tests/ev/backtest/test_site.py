@@ -51,7 +51,7 @@ def test_hindsight_keeps_to_the_slack_under_a_limit_that_binds():
 
 def test_booking_is_the_plain_rule_at_the_learners_peak():
     log, prices = site(days=6, per_day=30, grain=900), market(step=900)
-    result = run(log, prices, day_ahead=True)
+    result = run(log, prices, day_ahead=True, congestion=8)
     figures, quarters = result.strategies, prices.value[48:]
     assert figures["booking"]["mean_daily_peak_kw"] == pytest.approx(figures["learner"]["mean_daily_peak_kw"], rel=0.01)
     # The scales of a day are the means of those before it. The first day has none, and its vehicles have left by noon.

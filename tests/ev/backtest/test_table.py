@@ -18,13 +18,21 @@ from tests.ev.reference import market, site
 CHARGER = Charger(max_need=4, max_slack=3)
 
 
+class Asked:
+    def __init__(self, table):
+        self.table = table
+
+    def orders(self, now, plugged):
+        return self.table.bids(now, plugged, np.inf)[0], (now // 900 + 1) * 900
+
+
 def play(chances, need, slack, fleets, **flags):
     """Vehicles of 1 kW that plug in as the day begins. Returns the kW [24, R], and the kWh left [R, V]."""
     day, ones = Day(dt.date(1970, 1, 1), 0, np.arange(HOURS), np.zeros(HOURS)), np.ones(len(need))
     start, end = np.zeros(len(need), int), 3600 * (need + slack)
     control = TableControl(Settings(max_need=4, max_slack=3, **flags), SimpleNamespace(learned=chances), day, {})
     sessions = Sessions.known(start, end, need * ones, ones)
-    played = replay(control, day, sessions, end * ones, np.tile(sessions.energy, (fleets, 1)))
+    played = replay(Asked(control), day, sessions, end * ones, np.tile(sessions.energy, (fleets, 1)))
     return played.load.reshape(HOURS, 4, fleets).mean(axis=1), played.left
 
 

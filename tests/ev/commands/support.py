@@ -6,7 +6,7 @@ from tests.ev.files import hourly_prices, log_text, price_text, sessions, write
 # A fleet that triples after a week.
 ROWS = sessions(days=7) + sessions("2023-03-27", days=5, per_day=36)
 # The same model as in `tests.ev.reference`, so that the tests share compiled programs.
-GREEDY = ["--learner", "greedy_md_curl", "--max-need", "5", "--max-slack", "12"]
+GREEDY = ["--learner", "greedy_md_curl", "--max-need", "5", "--max-slack", "12", "--departures", "real"]
 
 
 def command(folder, *flags, rows=ROWS, hours=None, log="log.csv"):

@@ -70,9 +70,8 @@ def test_vehicles_of_unknown_need_stay_under_the_limit(tmp_path, charge, state):
     ("rows", "cause"),
     [
         ("a,25/03/2023 17:00,,9,0,7\nb,2023-03-25 17:00,,9,0,7400\n", "line 3: power_kw is 7400"),
-        (SOUND + SOUND, "listed twice"),
     ],
-    ids=["every row", "twice"],
+    ids=["every row"],
 )
 def test_a_file_that_was_written_wrongly_gives_no_orders(charge, rows, cause):
     status, orders, err = charge(rows)

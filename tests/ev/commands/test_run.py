@@ -59,7 +59,14 @@ def test_the_policy_table_goes_by_the_local_clock(tmp_path, monkeypatch):
     monkeypatch.setattr(FleetLearner, "learned", lambda *_: Charger(5, 12).timer(23)[..., CHARGE])
     # Of whole hours, where a table and a timer can do just the same.
     rows = [(start.replace(minute=0), end.replace(minute=0), 3.6 * (1 + kwh // 6)) for start, end, kwh in ROWS]
-    assert main(command(tmp_path, *GREEDY, "--power", "3.6", rows=[row for row in rows if row[0].hour > 12])) == 0
+    assert (
+        main(
+            command(
+                tmp_path, *GREEDY, "--power", "3.6", "--congestion", "1", rows=[row for row in rows if row[0].hour > 12]
+            )
+        )
+        == 0
+    )
     files = outputs(tmp_path)
     policy = [row for row in csv.DictReader(files["policy.csv"].splitlines()) if row["slack"] != "0"]
     assert {int(row["hour"]) for row in policy if float(row["probability"])} == {23, *range(12)}
@@ -173,7 +180,7 @@ def test_a_cut_foreign_or_newer_state_is_refused(tmp_path, capsys, saved):
     argv = command(tmp_path, *GREEDY, "--state", str(state))
     assert "fleet.state" in refusal(capsys, argv)
     other = mc.greedy_md_curl(mc.MDP(np.zeros((1, 1, 1), int), np.ones(1), horizon=1), 1.0).init(jax.random.key(0))
-    for extra, message in (({}, "not one of `metacurl ev`"), ({"fleet_format": 3}, "written in format 3")):
+    for extra, message in (({}, "not one of `metacurl ev`"), ({"fleet_format": 4}, "written in format 4")):
         mc.save(state, other, extra=extra)
         assert message in refusal(capsys, argv)
 

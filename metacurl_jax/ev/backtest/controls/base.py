@@ -1,15 +1,42 @@
 """The interface of a control: its inputs before a day and during it, and its orders."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER
 from metacurl_jax.ev.backtest.sessions import Floats
+from metacurl_jax.ev.backtest.stays import Habits
+
+QUARTERS = 4 * HOURS
 
 Memory = dict[str, Any]
 """What a control remembers within a day: numbers and arrays, so that it can be kept in a file between calls."""
+
+
+class MonthInputs(NamedTuple):
+    """What the month's peak is steered by. Loads are in kW, and include the base load.
+
+    Attributes:
+        number: of the month in which the day begins.
+        peaks: [R], each fleet's highest quarter hour in that month so far.
+        allowed: [2], the peak that may be reached in that month, and in a later one.
+        mean, deviation: [96, 96], for each quarter hour of the day, of the kWh that the vehicles which come from then
+            on must have had by the end of it, and of each later one.
+    """
+
+    number: int
+    peaks: Floats
+    allowed: Floats
+    mean: NDArray[np.floating]
+    deviation: NDArray[np.floating]
+
+    @classmethod
+    def unbounded(cls) -> Self:
+        """The month's peak is not steered."""
+        return cls(0, np.zeros(1), np.full(2, np.inf), np.zeros(0), np.zeros(0))
 
 
 class DayInputs(NamedTuple):
@@ -25,6 +52,8 @@ class DayInputs(NamedTuple):
         newcomers: [24, HOURS_AHEAD], under a limit, an upper estimate for each step of the kW that later arrivals
             will draw in each hour from then on. It is infinite before the first session.
         arrived: [24], the most kWh that had plugged in by the end of each step, on the days behind that estimate.
+        base_reserve: [24], the kW that are kept free at each step, for a base load above its forecast.
+        habits: under learned departures.
     """
 
     learned: NDArray[np.floating]
@@ -37,6 +66,9 @@ class DayInputs(NamedTuple):
     usual_power: float
     newcomers: Floats
     arrived: Floats
+    base_reserve: Floats = np.zeros(HOURS)
+    month: MonthInputs = MonthInputs.unbounded()
+    habits: Habits | None = None
 
 
 class Plugged(NamedTuple):
@@ -45,16 +77,23 @@ class Plugged(NamedTuple):
     Attributes:
         number: identifies a vehicle.
         stated, deadline: when it means to leave, and when it is to be full.
+        due: when it is to be full even at the cost of a new peak. It is the deadline, unless that was forecast.
         energy, left: kWh in all, and [R, V] still to come.
+        unknown: whether only its energy so far is known. `ForeseenControl` then replaces its times and energies.
+        driver, station: as in `Sessions`.
     """
 
     number: NDArray[np.int64]
     plug_in: NDArray[np.int64]
     stated: NDArray[np.int64]
     deadline: Floats
+    due: Floats
     power: Floats
     energy: Floats
     left: Floats
+    unknown: NDArray[np.bool_]
+    driver: NDArray[np.int64]
+    station: NDArray[np.int64]
 
     @property
     def need(self) -> Floats:
@@ -65,11 +104,11 @@ class Plugged(NamedTuple):
         """Their indices by laxity, which is the time that a vehicle can still wait. The least comes first."""
         return np.argsort(self.stated - self.need, kind="stable")
 
-    def forced(self, now: int) -> Floats:
+    def forced(self, now: int, deadline: Floats | None = None) -> Floats:
         """[R, V], the least kW to the end of this quarter hour that keep each deadline."""
-        until = quarter_end(now)
-        owed = self.left - self.power * np.maximum(self.deadline - until, 0) / HOUR
-        within = np.maximum(np.minimum(self.deadline, until) - now, 1e-9)
+        until, deadline = quarter_end(now), self.deadline if deadline is None else deadline
+        owed = self.left - self.power * np.maximum(deadline - until, 0) / HOUR
+        within = np.maximum(np.minimum(deadline, until) - now, 1e-9)
         return np.minimum(np.maximum(HOUR * owed / within, 0), self.power)
 
 
@@ -81,12 +120,21 @@ class Control(Protocol):
         ...
 
 
+class Bidder(Protocol):
+    """Steers by price, within a day."""
+
+    def bids(self, now: int, plugged: Plugged, ceiling: float) -> tuple[Floats, Floats | float]:
+        """[R, V], the kW that it asks for in this quarter hour; and [V], what more would cost, in price spreads."""
+        ...
+
+
 def quarter_end(now: int) -> int:
     return (now // QUARTER + 1) * QUARTER
 
 
-def allocate(room: float, wanted: Floats, order: NDArray[np.int64]) -> Floats:
-    """Each gets what it wants, in this order, while there is room."""
-    given = np.empty(len(wanted))
-    given[order] = np.minimum(np.maximum(room - (wanted[order].cumsum() - wanted[order]), 0), wanted[order])
+def allocate(room: Floats | float, wanted: Floats, order: NDArray[np.int64]) -> Floats:
+    """Each gets what it wants, in this order, while there is room. With a leading axis of fleets, `room` is [R, 1]."""
+    rows: Any = order if wanted.ndim == 1 else (np.arange(len(wanted))[:, None], order)
+    given, wanted = np.empty(wanted.shape), wanted[rows]
+    given[rows] = np.minimum(np.maximum(room - (wanted.cumsum(axis=-1) - wanted), 0), wanted)
     return given

@@ -3,6 +3,8 @@
 The plan is for the mean field, in whole hours. It gives a target level for the load, and a shadow price for each coming
 hour. A real vehicle charges now if it would otherwise use a dearer quarter hour. Those that gain most are served first,
 while the load is under the level.
+
+Under a demand charge, the day's own peak costs nothing. The month's ceiling is then the level, and needs no plan.
 """
 
 import numpy as np
@@ -11,6 +13,7 @@ from metacurl_jax.envs.charging import HOURS, IDLE
 from metacurl_jax.ev.backtest.arrivals import fleet_of
 from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.controls.plan import LossTerms, plan
+from metacurl_jax.ev.backtest.controls.today import Today
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import HOURS_AHEAD
@@ -18,38 +21,59 @@ from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
 
 _LEAST_WEIGHT = 1e-6
+_NIGHT = 64  # The quarter hours within which vehicles compete for the cheapest.
 
 
 class LiveControl:
     """Steers one fleet. It assumes that its earlier orders were followed."""
 
-    def __init__(self, settings: Settings, inputs: DayInputs, day: Day, memory: Memory, market: Market) -> None:
+    def __init__(
+        self, settings: Settings, inputs: DayInputs, day: Day, memory: Memory, market: Market, today: Today
+    ) -> None:
+        self._today, self._plans = today, settings.congestion is not None or not settings.demand_charge
         self._settings, self._inputs, self._day, self._memory, self._market = settings, inputs, day, memory, market
         self._weight = settings.tuning.planner.peak_price * max(inputs.congestion, _LEAST_WEIGHT)
         # With Poisson arrivals, the standard deviation of the peak load is about √(peak × one vehicle's power).
         self._smoothing = np.sqrt(inputs.usual_peak * inputs.usual_power)
 
-    def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
-        memory, until = self._memory, quarter_end(now)
+    def bids(self, now: int, plugged: Plugged, ceiling: float) -> tuple[Floats, Floats | float]:
+        memory, today, until = self._memory, self._today, quarter_end(now)
         (left,), (forced,), hours = plugged.left, plugged.forced(now), (until - now) / HOUR
         least, most = np.minimum(forced * hours, left), np.minimum(plugged.power * hours, left)
         if not (most - least > 1e-9).any():
-            return forced[None], until
+            return forced[None], 0.0
         if memory.get("hour") != (hour := (now - self._day.start) // HOUR):
-            self._plan(now, hour, plugged)
-        gain = self._gains(now, plugged)
+            prices = self._market.expected(self._day.start + HOUR * hour)
+            prices = (prices - prices.mean()) / (self._inputs.spread or np.std(prices - prices[0]) or 1)
+            memory.update(hour=hour, prices=prices)
+            if self._plans:
+                self._plan(now, hour, plugged, min(ceiling, self._settings.limit or np.inf))
+        if not self._plans:
+            gain = self._gains(now, plugged, self._crowded(now, plugged, ceiling))
+            return np.where(gain >= 0, plugged.power, forced)[None], -gain
+        gain = self._gains(now, plugged, memory["costs"])
         wanted = np.where(gain >= 0, most - least, 0)
         slack = plugged.deadline - plugged.need
-        room = max(memory["level"], memory["peak"]) * QUARTER / HOUR - memory["used"] - least.sum()
+        room = (max(memory["level"], today.peak()) - today.base_ahead()[0]) / 4 - today.used()[0, 0] - least.sum()
         # A vehicle whose gain exceeds the price of the peak may charge above the level.
         extra = np.where(gain > self._weight, wanted, allocate(room, wanted, np.lexsort((slack, -gain))))
         full = (extra > 0) & (extra >= most - least)
-        return np.where(full, plugged.power, np.maximum(forced, (least + extra) / hours))[None], until
+        kw = np.where(full, plugged.power, np.maximum(forced, (least + extra) / hours))
+        return kw[None], np.where(gain < 0, -gain, self._weight)
 
-    def _plan(self, now: int, hour: int, plugged: Plugged) -> None:
+    def _crowded(self, now: int, plugged: Plugged, ceiling: float) -> Floats:
+        """The prices, with those of the quarter hours that will be full raised to that of the next (water-filling)."""
+        prices, today = self._memory["prices"], self._today
+        coming = prices[(now - self._day.start) % HOUR // QUARTER :][:_NIGHT]
+        energy = plugged.left.sum() + self._inputs.month.mean[today.quarter_of_day, _NIGHT - 1]
+        order = np.argsort(coming, kind="stable")
+        room = np.maximum(min(ceiling, self._settings.limit or np.inf) - today.base_ahead()[order], 0).cumsum() / 4
+        full = room.searchsorted(self._settings.tuning.ceiling.crowding_hours * energy)
+        return np.maximum(prices, coming[order[min(full, _NIGHT - 1)]])
+
+    def _plan(self, now: int, hour: int, plugged: Plugged, most: float) -> None:
         inputs, day, memory, charger = self._inputs, self._day, self._memory, self._settings.charger
-        prices = self._market.expected(day.start + HOUR * hour).reshape(HOURS_AHEAD, 4)
-        prices = (prices - prices.mean()) / (inputs.spread or np.std(prices - prices[0, 0]) or 1)
+        prices = memory["prices"].reshape(HOURS_AHEAD, 4)
         hourly, rest, step = prices.mean(axis=1), len(day.steps) - hour, day.steps[hour]
 
         fleet = fleet_of(charger, now, plugged.need, plugged.deadline, plugged.power)
@@ -61,9 +85,10 @@ class LiveControl:
         fleet[IDLE] = 1 - fleet[IDLE + 1 :].sum()
 
         unit = inputs.usual_peak
-        today = day.by_step(np.append(np.zeros(hour), hourly[:rest]))
+        base = self._market.base(day.start + HOUR * hour).reshape(HOURS_AHEAD, 4).mean(axis=1) / unit
+        today = [day.by_step(np.append(np.zeros(hour), series[:rest])) for series in (hourly, base)]
         after = np.minimum(rest + np.arange(charger.max_need + charger.max_slack), HOURS_AHEAD - 1)
-        sizes = np.array([memory["peak"], self._settings.limit or np.inf, self._smoothing]) / unit
+        sizes = np.array([self._today.peak(), most, self._smoothing]) / unit
         policy = memory.get("policy", (charger.on_arrival() + charger.allowed / charger.allowed.sum(1)[:, None]) / 2)
         # Without a price on tomorrow's peak, charge would pile up after the day's end. Tomorrow's shadow prices are
         # taken to equal those of today's first plan. That is a fixed point, so the first plan is repeated and averaged.
@@ -71,7 +96,9 @@ class LiveControl:
         tuning = self._settings.tuning.planner
         for made in range(tuning.first_plans if first else 1):
             shadow_prices = np.append(np.zeros(rest), np.resize(tomorrow, HOURS_AHEAD - rest))
-            terms = LossTerms(step, today, (hourly + shadow_prices)[after], chargers / unit, self._weight, *sizes)
+            terms = LossTerms(
+                step, today[0], today[1], (hourly + shadow_prices)[after], chargers / unit, self._weight, *sizes
+            )
             policy, level, found = plan(charger, tuning, noise, fleet, policy, terms)
             tomorrow = tomorrow + first * (found - tomorrow) / (made + 1)
         shadow_prices[:rest] = found[day.steps[hour:]]
@@ -80,13 +107,12 @@ class LiveControl:
         # An hour's cheapest quarters fill first, so its shadow price raises them to one level (water-filling).
         lifted = (4 * shadow_prices[:, None] + np.sort(prices, axis=1).cumsum(axis=1)) / np.arange(1, 5)
         costs = np.maximum(prices, lifted.min(axis=1, keepdims=True))
-        memory.update(hour=hour, policy=policy, level=unit * float(level), tomorrow=tomorrow)
-        memory.update(prices=prices.ravel(), costs=costs.ravel())
+        memory.update(policy=policy, level=unit * float(level), tomorrow=tomorrow, costs=costs.ravel())
 
-    def _gains(self, now: int, plugged: Plugged) -> Floats:
+    def _gains(self, now: int, plugged: Plugged, costs: Floats) -> Floats:
         """[V], by how much now is cheaper than the dearest quarter hour that each vehicle would use if it waited."""
         quarter = (now - self._day.start) % HOUR // QUARTER
-        costs = self._memory["costs"][quarter + 1 :]
+        costs = costs[quarter + 1 :]
         stay = (plugged.deadline - quarter_end(now)) / QUARTER
         need = 4 * plugged.left[0] / plugged.power - np.maximum(stay - len(costs), 0)
         costs = costs[: max(int(stay.max()) + 1, 1)]

@@ -32,17 +32,18 @@ class LossTerms(NamedTuple):
     """The numbers in the loss.
 
     Attributes:
-        prices: [24], by step.
+        prices, base: [24], by step. The base load counts in the peak.
         after: [max_need + max_slack], for the hours after the day, in which the vehicles left over pay the cheapest.
         scale: the load of all chargers together.
         weight: the price of the peak.
         reached: the peak so far.
-        most: the limit, or infinity.
+        most: the limit or the month's ceiling, or infinity.
         smoothing: arrivals are random, so any hour within about this much of the peak may turn out to set it.
     """
 
     step: int
     prices: Floats
+    base: Floats
     after: Floats
     scale: float
     weight: float
@@ -84,9 +85,10 @@ def plan(charger: Charger, tuning: LivePlanner, noise: Floats, fleet: Floats, po
         policy, charged, last = _mirror_step(charger, *given, policy, charging, ending)
         load, leftover = terms.scale * np.asarray(charged).sum(1, float), terms.scale * (np.asarray(last) @ cheapest)
         # The level that minimises the loss. By the envelope theorem, its own derivative drops out.
-        level = np.max((np.sort(load)[::-1].cumsum() - terms.smoothing) / (hours + 1))
+        total = load + terms.base * (hours >= terms.step)
+        level = np.max((np.sort(total)[::-1].cumsum() - terms.smoothing) / (hours + 1))
         level = min(max(level, terms.reached), terms.most)
-        shares = np.maximum(load - level, 0) / terms.smoothing
+        shares = np.maximum(total - level, 0) / terms.smoothing
         value = terms.prices @ load + leftover + terms.weight * (level + terms.smoothing * (shares @ shares) / 2)
         gradient = np.append(terms.prices + terms.weight * shares, 1)
         return _Point(policy, np.append(load, leftover), value, gradient, level)

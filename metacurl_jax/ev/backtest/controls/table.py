@@ -3,12 +3,13 @@
 import numpy as np
 
 from metacurl_jax.ev.backtest.arrivals import state_of
-from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged, quarter_end
+from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged
 from metacurl_jax.ev.backtest.days import HOUR, Day
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
 
 _TICKS = 10**6  # Whole millionths, as in `policy.csv`, keep a probability of 0 or 1 exact in a running sum.
+_LOSS = 1.0  # A table does not say what a vehicle gains by waiting. A price spread is typical.
 _SECOND = 1 / HOUR  # In hours: the tolerance when a need or a slack is rounded.
 
 
@@ -22,7 +23,7 @@ class TableControl:
         self._settings, self._day, self._memory = settings, day, memory
         self._chances = np.rint(inputs.learned * _TICKS).astype(np.int64)
 
-    def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
+    def bids(self, now: int, plugged: Plugged, ceiling: float) -> tuple[Floats, float]:
         memory, hour, fleets = self._memory, (now - self._day.start) // HOUR, len(plugged.left)
         if memory.get("hour") != hour:
             start = np.random.default_rng([self._settings.seed, self._day.start + HOUR * hour])
@@ -35,7 +36,7 @@ class TableControl:
             same = plugged.number[:, None] == memory["drawn"]
         on = memory["on"][:, np.nonzero(same)[1]]
         # Drivers may change their plans within the hour.
-        return np.maximum(on * plugged.power, plugged.forced(now)) * (plugged.left > 0), quarter_end(now)
+        return np.maximum(on * plugged.power, plugged.forced(now)) * (plugged.left > 0), _LOSS
 
     def _drawn(self, now: int, hour: int, plugged: Plugged, new: np.ndarray) -> np.ndarray:
         need = plugged.left[:, new] / plugged.power[new]

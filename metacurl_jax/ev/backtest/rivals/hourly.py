@@ -5,6 +5,8 @@ and so is a share of last month's.
 """
 
 import contextlib
+import itertools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 
 from metacurl_jax.ev.backtest.bill import Billing
 from metacurl_jax.ev.backtest.controls.base import Control, Plugged, allocate, quarter_end
+from metacurl_jax.ev.backtest.controls.foreseen import ForeseenControl
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, QUARTER, Day
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.programme import Peaks, Unsolved, Windows, least_cost
@@ -19,17 +22,23 @@ from metacurl_jax.ev.backtest.replay import replay
 from metacurl_jax.ev.backtest.rivals.run import Run
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
+from metacurl_jax.ev.backtest.stays import Stays
 
 _SAME = 1e-6  # kWh or kW.
 
 
-def hourly_load(run: Run, billing: Billing, market: Market, settings: Settings) -> Floats:
-    """Replay the run's vehicles under `HourlyProgramme`."""
+def hourly_load(
+    run: Run, billing: Billing, market: Market, settings: Settings, forecasts: Iterable[Stays | None] = ()
+) -> Floats:
+    """Replay the run's vehicles under `HourlyProgramme`. `forecasts` are the learner's for each day, and for after."""
     drawn, left = np.zeros(len(run.prices)), run.sessions.energy[None]
-    control: Control = HourlyProgramme(billing, market, settings, run.origin, drawn)
-    control = _Metered(control, run.origin, drawn)
+    programme = HourlyProgramme(billing, market, settings, run.origin, drawn)
+    control = _Metered(programme, run.origin, drawn)
     last, hours, loads = run.days[-1], (len(drawn) - billing.played) // 4, []
-    for day in [*run.days, Day(last.date + ONE_DAY, last.end, np.zeros(hours, np.int64), np.zeros(hours))]:
+    closing = Day(last.date + ONE_DAY, last.end, np.zeros(hours, np.int64), np.zeros(hours))
+    for day, stays in itertools.zip_longest([*run.days, closing], forecasts):
+        if stays:
+            control.control = ForeseenControl(programme, stays, market, {})
         played = replay(control, day, run.sessions, run.deadline, left)
         loads.append(played.load[:, 0])
         left = played.left
@@ -79,7 +88,7 @@ class HourlyProgramme:
         kw = np.clip(HOUR * (plugged.left[0] - plan.left[rows, at + 1]) / seconds, 0, plugged.power)
         room = (plan.level[at] - base - self._drawn[quarter]) * QUARTER
         if kw @ seconds > room + _SAME * QUARTER:
-            forced = np.minimum(plugged.forced(now)[0], kw)
+            forced = np.minimum(plugged.forced(now, plugged.due)[0], kw)
             kw = forced + allocate(room - forced @ seconds, (kw - forced) * seconds, plugged.by_laxity()) / seconds
         if self._limit is not None:
             kw = allocate(self._limit - base, kw, plugged.by_laxity())
@@ -105,7 +114,7 @@ class HourlyProgramme:
 
     def _planned(self, now: int, plugged: Plugged) -> _Plan:
         billing, (first, into) = self._billing, divmod(now - self._origin, QUARTER)
-        ends = np.maximum(plugged.deadline, now + plugged.need)
+        ends = np.maximum(plugged.due, now + plugged.need)
         windows = Windows(np.full(len(ends), into), ends - (now - into), plugged.left[0], plugged.power)
         prices, base = self._forecasts(first, int(windows.end.max()) // QUARTER + 1)
         base[0] += self._drawn[first]
@@ -141,12 +150,12 @@ class _Metered:
     """Adds what a control's orders have drawn so far to `drawn` [Q], in mean kW of each quarter hour from `origin`."""
 
     def __init__(self, control: Control, origin: int, drawn: Floats) -> None:
-        self._control, self._origin, self._drawn = control, origin, drawn
+        self.control, self._origin, self._drawn = control, origin, drawn
         self._last = origin, np.zeros(0), np.zeros(0)
 
     def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
         asked, kw, left = self._last
         self._drawn[(asked - self._origin) // QUARTER] += 4 * np.minimum(kw * ((now - asked) / HOUR), left).sum()
-        orders, until = self._control.orders(now, plugged)
+        orders, until = self.control.orders(now, plugged)
         self._last = now, orders[0], plugged.left[0]
         return orders, until

@@ -1,0 +1,52 @@
+"""Shows a control the forecast of each vehicle that states nothing, in place of its departure and energy."""
+
+import numpy as np
+
+from metacurl_jax.ev.backtest.controls.base import Control, Memory, Plugged
+from metacurl_jax.ev.backtest.days import HOUR, QUARTER
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.sessions import Floats, Sessions
+from metacurl_jax.ev.backtest.stays import Stays
+
+
+class ForeseenControl:
+    """For one fleet. A forecast is made at the plug-in, each full hour, and when its energy is nearly given."""
+
+    def __init__(self, control: Control, stays: Stays, market: Market, memory: Memory) -> None:
+        self._control, self._stays, self._market, self._memory = control, stays, market, memory
+
+    def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
+        if not plugged.unknown.any():
+            return self._control.orders(now, plugged)
+        memory, hour = self._memory, self._market.hour_of(now)
+        # Rounded, so that no trace of the real energy is left in the difference.
+        delivered = (plugged.energy - plugged.left[0]).round(6)
+        figures = np.where(plugged.unknown, 0, [plugged.energy, plugged.deadline, plugged.due])
+        if memory.get("foreseen_in") == hour:
+            rows, before = np.nonzero(plugged.unknown[:, None] & (plugged.number[:, None] == memory["foreseen"]))
+            figures[:, rows] = memory["forecasts"][:, before]
+        if (due := plugged.unknown & (figures[0] - delivered < plugged.power * (QUARTER / HOUR + 1e-6))).any():
+            whose, prices = (
+                (plugged.plug_in[due], plugged.driver[due], plugged.station[due]),
+                self._market.expected(hour),
+            )
+            figures[:, due] = self._stays.outlook(now, *whose, delivered[due], plugged.power[due], prices)
+            figures[0, due] += delivered[due]
+        memory.update(foreseen_in=hour, foreseen=plugged.number, forecasts=figures)
+        energy, deadline, latest = figures
+        stated = np.where(plugged.unknown, latest.astype(np.int64), plugged.stated)
+        left = np.where(plugged.unknown, energy - delivered, plugged.left)
+        return self._control.orders(
+            now, plugged._replace(stated=stated, deadline=deadline, due=latest, energy=energy, left=left)
+        )
+
+
+def with_forecasts(sessions: Sessions, stays: Stays, market: Market) -> Sessions:
+    """With what is forecast for each at its plug-in."""
+    figures = np.zeros((3, len(sessions.energy)))
+    for row, plug_in in enumerate(sessions.plug_in.tolist()):
+        one, prices = sessions.take(slice(row, row + 1)), market.expected(market.hour_of(plug_in))
+        figures[:, row] = np.ravel(
+            stays.outlook(plug_in, one.plug_in, one.driver, one.station, np.zeros(1), one.power, prices)
+        )
+    return sessions._replace(expected=figures[0], foreseen=figures[1], stated=figures[2].astype(np.int64))

@@ -1,0 +1,121 @@
+"""Before each day: the peak that the month may reach, and what the vehicles yet to come will need."""
+
+import calendar
+import contextlib
+import dataclasses
+
+import numpy as np
+
+from metacurl_jax.envs.charging import HOURS
+from metacurl_jax.ev.backtest.controls.base import QUARTERS, MonthInputs
+from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day, month_of
+from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.programme import Peaks, Unsolved, Windows, least_cost
+from metacurl_jax.ev.backtest.progress import Progress
+from metacurl_jax.ev.backtest.sessions import Floats, Sessions, block_load
+from metacurl_jax.ev.backtest.settings import Settings
+from metacurl_jax.ev.backtest.tuning import PeakCeiling
+
+_DAY, _MONTH_DAYS = HOURS * HOUR, 31
+_UNKNOWN_KWH = 1e9
+
+
+def month_inputs(
+    progress: Progress, day: Day, market: Market, margin: float, reserve: Floats, settings: Settings
+) -> MonthInputs:
+    """For the `day` after those of `progress`. `reserve` is that of the base load."""
+    if settings.congestion is not None and not settings.demand_charge:
+        return MonthInputs.unbounded()
+    tuning, played, number = settings.tuning.ceiling, len(progress.records), int(month_of(market.clock, day.start))
+    load = np.concatenate([np.zeros((0, len(progress.left))), *(one.load for one in progress.records[-_MONTH_DAYS:])])
+    load = load[month_of(market.clock, day.start + QUARTER * np.arange(-len(load), 0)) == number]
+    begins = day.start - QUARTER * len(load)
+    base = market.base_readings(begins, len(load))
+    peaks = (load + base[:, None]).max(axis=0, initial=0)[: len(progress.left) - (settings.limit is not None)]
+
+    days = min(played, tuning.window_days)
+    recent = progress.sessions.take(progress.sessions.between(day.start - days * _DAY, day.start))
+    due = np.where(np.isnan(recent.foreseen), recent.deadlines(margin, settings), recent.stated)
+    windows = Windows(
+        recent.plug_in - (day.start - days * _DAY), due - (day.start - days * _DAY), recent.expected, recent.power
+    )
+    remaining = calendar.monthrange(day.date.year, day.date.month)[1] - day.date.day + 1
+    if settings.demand_charge:
+        level = progress.inputs.month.allowed[0] if played else 0.0
+        if played and (played <= tuning.level_days or (day.date.day - 1) % tuning.level_days == 0):
+            with contextlib.suppress(Unsolved):
+                level = _best_level(windows, days, remaining, day.start, progress, reserve, settings)
+        allowed = np.full(2, level)
+    else:
+        daily = np.array([record.on_arrival for record in progress.records[-tuning.peak_days :]])
+        allowed = np.array([_sure_peak(daily, left, tuning) for left in (remaining, _MONTH_DAYS)])
+        arriving = on_arrival_load(progress.sessions, progress.left[0], begins, len(load))
+        allowed[0] = (arriving + base).max(initial=allowed[0])
+    return MonthInputs(number, peaks, allowed, *_newcomers(windows, days, tuning))
+
+
+def on_arrival_load(sessions: Sessions, left: Floats, start: int, quarters: int) -> Floats:
+    """[quarters], of charging on arrival, as far as it is known when they end.
+
+    A vehicle that states nothing and is still there counts with the energy that it has had.
+    """
+    rows = np.flatnonzero(sessions.plug_out > start)
+    here = sessions.take(rows)
+    hidden = ~np.isnan(here.foreseen) & (here.plug_out > start + QUARTER * quarters)
+    end = here.plug_in + HOUR * np.where(hidden, (here.energy - left[rows]).round(6), here.energy) / here.power
+    return block_load(here.plug_in.astype(float), np.minimum(end, here.plug_out), here.power, start, quarters)
+
+
+def base_reserve(market: Market, day: Day, tuning: PeakCeiling) -> Floats:
+    """[24], a high quantile of the recent errors of the base load's forecast, at each step and those beside it."""
+    errors = market.base_errors(day.start, tuning.window_days)
+    if not (seen := errors[~np.isnan(errors)]).any():
+        return np.zeros(HOURS)
+    errors = np.concatenate([np.roll(errors, shift, axis=1) for shift in (-1, 0, 1)])
+    return np.maximum(
+        np.nanquantile(np.vstack([errors, np.full(HOURS, np.median(seen))]), tuning.base_quantile, axis=0), 0
+    )
+
+
+def _sure_peak(daily: Floats, days: int, tuning: PeakCeiling) -> float:
+    """The load that one of so many days will pass, but for a small chance, if their peaks are like the `daily` ones."""
+    return float(np.quantile(daily, tuning.sure_chance ** (1 / days))) if len(daily) else 0.0
+
+
+def _best_level(
+    windows: Windows, days: int, remaining: int, now: int, progress: Progress, reserve: Floats, settings: Settings
+) -> float:
+    """The peak that is worth paying for, if the `remaining` days of the month are like the latest `days`.
+
+    A day may pass it at a share of the demand charge, so that a few extreme days do not decide.
+    """
+    assert settings.demand_charge
+    tuning, price, start = settings.tuning.ceiling, 1e3 * settings.demand_charge, now - days * _DAY
+    prices, fees, base = (progress.meter.quarters(name, start, days * HOURS) for name in progress.meter._fields)
+    # The last vehicles finish in days like the first.
+    period = np.arange((days + 2) * QUARTERS) // QUARTERS
+    prices, base = (
+        np.resize(np.nan_to_num(series), len(period))
+        for series in (prices + fees, base + np.resize(reserve.repeat(4), len(base)))
+    )
+    base = np.where(period < days, base, base.min())
+    peaks = Peaks(period, np.full(days + 2, tuning.excess_share * price), price * days / remaining)
+    best = least_cost(
+        windows, prices, base, peaks, None, dataclasses.replace(settings.tuning.rivals, exact_variables=1)
+    )
+    assert best is not None
+    # The share is of the chargers' part alone.
+    return float(best.level - (1 - tuning.level_share) * max(best.level - base.max(), 0))
+
+
+def _newcomers(windows: Windows, days: int, tuning: PeakCeiling) -> tuple[np.ndarray, np.ndarray]:
+    """The `mean` and `deviation` of `MonthInputs`, over these days. The last is followed by the first."""
+    if days < 2:
+        return np.zeros((QUARTERS, QUARTERS), np.float32), np.full((QUARTERS, QUARTERS), _UNKNOWN_KWH, np.float32)
+    quarter = windows.start // QUARTER
+    later = np.maximum(windows.end - QUARTER * (quarter + np.arange(1, QUARTERS + 1)[:, None]), 0) / HOUR
+    owed = np.zeros((QUARTERS, days * QUARTERS))
+    for ahead, kwh in enumerate(np.maximum(windows.energy - windows.power * later, 0)):
+        owed[ahead] = np.bincount(quarter, kwh, days * QUARTERS) + np.roll(owed[ahead - 1], -1)
+    by_day = owed.reshape(QUARTERS, days, QUARTERS).T.astype(np.float32)
+    return by_day.mean(axis=1), by_day.std(axis=1) * (1 + tuning.small_sample_days / days)
