@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import metacurl_jax as mc
 from metacurl_jax import objectives
@@ -112,14 +112,6 @@ class EquinoxLoss(eqx.Module):
         return jnp.sum(self.dropout(self.mlp(mu.ravel())) ** 2)
 
 
-class NnxLoss(nnx.Module):
-    def __init__(self):
-        self.layer = nnx.Linear(60, 2, rngs=nnx.Rngs(0))
-
-    def __call__(self, mu):
-        return jnp.sum(self.layer(mu.ravel()) ** 2)
-
-
 class LinenLoss(linen.Module):
     @linen.compact
     def __call__(self, mu):
@@ -132,11 +124,24 @@ def equinox_module():
     return weights, lambda weights: eqx.combine(weights, rest)
 
 
+def nnx_module():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # That of Flax 0.12.12 fails on JAX 0.12.2.
+
+    class NnxLoss(nnx.Module):
+        def __init__(self):
+            self.layer = nnx.Linear(60, 2, rngs=nnx.Rngs(0))
+
+        def __call__(self, mu):
+            return jnp.sum(self.layer(mu.ravel()) ** 2)
+
+    return NnxLoss(), lambda module: module
+
+
 def linen_module():
     return LinenLoss().init(KEY, np.ones(MDP.shape)), LinenLoss().bind
 
 
-@pytest.mark.parametrize("make", [equinox_module, lambda: (NnxLoss(), lambda module: module), linen_module])
+@pytest.mark.parametrize("make", [equinox_module, nnx_module, linen_module])
 @pytest.mark.slow
 def test_a_module_is_an_objective_with_gradients_to_its_weights(make):
     (weights, module), noise, learner = make(), noise_for(MDP), mc.greedy_md_curl(MDP, 0.0)
@@ -198,8 +203,9 @@ def test_a_float64_product_keeps_its_digits_in_a_batch(everywhere):
 
 
 def test_a_stack_of_modules_must_have_one_for_each_episode():
+    loss, _ = nnx_module()
     with pytest.raises(ValueError, match="leading axis of 3 episodes"):
-        mc.run(mc.frank_wolfe(MDP), KEY, objectives.stack([NnxLoss(), NnxLoss()]), np.zeros((3, 4), int))
+        mc.run(mc.frank_wolfe(MDP), KEY, objectives.stack([loss, loss]), np.zeros((3, 4), int))
 
 
 def test_a_users_learner_may_keep_the_objective_and_still_sees_it_change():
