@@ -38,7 +38,8 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . out/manual
 
 notebooks: $(VENV)/.has-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute notebooks/*.ipynb
+	mkdir -p out/notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --output="$(CURDIR)/out/notebooks/{notebook_name}" notebooks/*.ipynb
 
 bench: $(VENV)/.has-test
 	-@$(MAKE) --no-print-directory $(PEERS)/.ready
