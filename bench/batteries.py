@@ -90,7 +90,7 @@ def of_demand(path: Path) -> Curves:
         for name in ("demand_mw", "temperature_c")
     )
     holiday = days["holiday"].first()
-    return Curves(demand, np.where(holiday, _WEEK, holiday.index.dayofweek), temperature[..., None], 13, 0.45)
+    return Curves(demand, np.where(holiday, _WEEK, holiday.index.day_of_week), temperature[..., None], 13, 0.45)
 
 
 def measured(prices: Path | None, column: str | None, log: Path | None, demand: Path | None) -> dict[str, Curves]:

@@ -93,7 +93,7 @@ def solve(  # type: ignore[misc]
 
     Args:
       mdp: the dynamics.
-      noise: `[E]`, `[N,E]` or `[N,X,A,E]`.
+      noise: `[E]`, `[N,E]`, `[X,A,E]` or `[N,X,A,E]`.
       objective: a convex function of μ. It should be differentiable, apart from the built-in terms with corners.
       tol: the gap at which to stop, in the objective's units. By default 1e-5 of the size of the objective's terms at
         the solution, or 2e-4 with corners or constraints; at a positive temperature, close to what the floats resolve.
