@@ -29,7 +29,7 @@ class Habits(NamedTuple):
     """What was learned before a day.
 
     Attributes:
-        weights: [3 J], of the forecasts of `Peers.forecasts`. They sum to 1, and some may be negative.
+        weights: [J + 2], of the forecasts of `Peers.forecasts`. They sum to 1, and some may be negative.
         risk_price: of a kWh that is missed, in daily price spreads. If it is infinite, nothing is put off.
     """
 
@@ -40,7 +40,7 @@ class Habits(NamedTuple):
     def initial(cls, tuning: Tuning) -> Self:
         """The driver's forecasts count equally, and no risk is taken."""
         kernels = len(tuning.stays.kernels)
-        return cls(np.repeat([0, 0, 1 / kernels], kernels), np.inf)
+        return cls(np.append(np.full(kernels, 1 / kernels), [0, 0]), np.inf)
 
 
 class Outlook(NamedTuple):
@@ -70,9 +70,10 @@ class Peers:
         self._kernels = -1 / np.array(tuning.kernels)
 
     def forecasts(self, plug_in: int, driver: int, station: int) -> tuple[Floats, Floats, Floats]:
-        """N stays in hours, their kWh, and [3 J, N] laws on them: each kernel's for the site, station and driver.
+        """N stays in hours, their kWh, and [J + 2, N] laws on them.
 
-        The station's laws are shrunk to the site's, and the driver's to the station's.
+        They are the driver's by each of J kernels, and the station's and the site's by the first. A driver's law is
+        shrunk to the station's, and that to the site's.
         """
         tuning, wall = self._tuning, int(self._clock.wall(plug_in))
         groups = [self._site] + [
@@ -96,7 +97,7 @@ class Peers:
             laws[level] /= laws[level].sum(axis=1, keepdims=True)
         # A long stay ends at a time of day, whenever it began. A short one has a length.
         stay = np.maximum(stay + later * np.minimum(stay / tuning.clock_hours, 1), 0)
-        return stay, self._energy[rows], laws.reshape(-1, len(rows))
+        return stay, self._energy[rows], np.concatenate([laws[2], laws[1::-1, 0]])
 
 
 def blend(weights: Floats, laws: Floats) -> Floats:

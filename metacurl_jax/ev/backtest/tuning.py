@@ -147,7 +147,7 @@ class StayForecast(_Checked):
     site_sessions: int = 500
     own_sessions: int = 200
     prior_sessions: float = 0.5
-    clock_hours: float = 16.0
+    clock_hours: float = 24.0
     blur_hours: float = 0.5
     min_chance: float = 1e-3
     weight_variance: float = 0.02
