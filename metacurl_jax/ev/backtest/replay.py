@@ -36,6 +36,7 @@ def replay(control: Control, day: Day, sessions: Sessions, deadline: Floats, lef
     load, held, highest = np.zeros((4 * hours, len(left))), np.zeros(hours), 0.0
     now, coming = day.start, sessions.between(day.start, day.end).start
     here, unknown = np.flatnonzero(sessions.plug_out[:coming] > now), ~np.isnan(sessions.foreseen)
+    plug_outs = np.sort(np.append(sessions.plug_out[sessions.plug_out > now], day.end))
     while now < day.end:
         if (arrived := int(sessions.plug_in.searchsorted(now, side="right"))) > coming:
             here, coming = np.append(here, np.arange(coming, arrived)), arrived
@@ -48,7 +49,8 @@ def replay(control: Control, day: Day, sessions: Sessions, deadline: Floats, lef
         plugged = Plugged(here, *times, power, sessions.energy[here], owed, *whose)
         kw, until = control.orders(now, plugged)
         arrival = int(sessions.plug_in[coming]) if coming < len(deadline) else day.end
-        until = min(until, arrival, int(sessions.plug_out[here].min())) if len(here) else arrival
+        leaving = int(plug_outs[plug_outs.searchsorted(now, side="right")])
+        until = min(until, arrival, leaving) if len(here) else arrival
         given = np.minimum(kw * ((until - now) / HOUR), owed)
         given = np.where(owed - given < FULL, owed, given)
         left[:, here] = owed - given

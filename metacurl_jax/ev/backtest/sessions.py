@@ -133,6 +133,12 @@ def sessions_of(log: Log, settings: Settings) -> Sessions:
     return every.take(fitted > 0)
 
 
+def in_known_order(sessions: Sessions, settings: Settings) -> Sessions:
+    """Those that plug in at the same time are sorted by what a live site knows of them, as in live use."""
+    told = () if settings.departures == "learned" else (sessions.energy, sessions.stated)
+    return sessions.take(np.lexsort((sessions.power, sessions.driver, sessions.station, *told, sessions.plug_in)))
+
+
 def with_powers(new: Sessions, earlier: Sessions, now: int, tuning: SiteInference) -> Sessions:
     """Infer each missing power from the sessions that had ended by `now`: its station's if there are enough, or all.
 

@@ -24,7 +24,7 @@ from metacurl_jax.ev.backtest.monthly import base_reserve, month_inputs, on_arri
 from metacurl_jax.ev.backtest.progress import DayRecord, Progress
 from metacurl_jax.ev.backtest.replay import Replay, replay
 from metacurl_jax.ev.backtest.results import DRAWS
-from metacurl_jax.ev.backtest.sessions import Floats, Sessions, with_powers
+from metacurl_jax.ev.backtest.sessions import Floats, Sessions, in_known_order, with_powers
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.backtest.stays import Habits, Stays
 from metacurl_jax.ev.readers import Prices
@@ -83,6 +83,7 @@ class Steering:
         for day, following in zip(track(days), [*days[1:], after], strict=True):
             new = logged.take(logged.between(day.start, day.end))
             new = with_powers(new, progress.sessions, day.start, self.settings.tuning.site)
+            new = in_known_order(new, self.settings)
             yield (progress := self._play_day(progress, day, new, following, market))
 
     def chances(self, progress: Progress) -> Floats | None:

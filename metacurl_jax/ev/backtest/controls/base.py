@@ -113,7 +113,7 @@ class Plugged(NamedTuple):
 
 
 class Control(Protocol):
-    """It is called at every quarter hour, and whenever a vehicle that needs charge plugs in or out."""
+    """It is called at every quarter hour, and whenever a vehicle plugs in or out."""
 
     def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
         """[R, V], the kW that each vehicle is to draw while it is not full; and by when to ask again."""
