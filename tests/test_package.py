@@ -119,7 +119,7 @@ def test_live_use_imports_no_learner_and_any_package_can_come_first():
     program = """
 import importlib, sys
 import metacurl_jax.cli.charge, metacurl_jax.ev.commands.charge
-assert not {"metacurl_jax.learners", "metacurl_jax.pool", "equinox", "optax"} & sys.modules.keys()
+assert not {"metacurl_jax.learners", "metacurl_jax.pool", "equinox", "optax", "highspy"} & sys.modules.keys()
 for first in ("learners", "runs.many", "regret"):
     for name in [name for name in sys.modules if name.startswith("metacurl_jax")]:
         del sys.modules[name]

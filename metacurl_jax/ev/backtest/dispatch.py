@@ -1,9 +1,7 @@
 """Live use: which of the vehicles that are plugged in now are to charge, by the control that the backtest plays."""
 
-import contextlib
 import dataclasses
 import datetime
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from metacurl_jax.envs.charging import HOURS
-from metacurl_jax.ev.backtest.controls.base import Memory
+from metacurl_jax.ev.backtest.continuity import require_meter
 from metacurl_jax.ev.backtest.controls.site import site_control
-from metacurl_jax.ev.backtest.days import HOUR, Day, date_of, days_of
+from metacurl_jax.ev.backtest.days import HOUR, date_of, days_of
 from metacurl_jax.ev.backtest.listed import instant_of, plugged_of, time_of
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
+from metacurl_jax.ev.backtest.remembered import remembered
 from metacurl_jax.ev.backtest.stays import Stays
-from metacurl_jax.ev.backtest.store import Stored, locked
+from metacurl_jax.ev.backtest.store import Stored
 from metacurl_jax.ev.readers import InputError, Prices, Vehicle
 from metacurl_jax.ev.readers.values.dates import format_time
 from metacurl_jax.ev.readers.vehicles import Unreadable
-from metacurl_jax.runs import files
 
 
 class Orders(NamedTuple):
@@ -58,7 +56,7 @@ def which_to_charge(
 ) -> Orders:
     """Steer the fleet that `metacurl ev --state` saved. Called whenever `Orders` says, it equals the backtest.
 
-    The state is only read. The load so far and the last plan are kept beside it, in `STATE.today`.
+    The state is only read. The month's peak, the day's load and the last plan are kept beside it, in `STATE.today`.
 
     Args:
         vehicles: all that are plugged in.
@@ -78,8 +76,7 @@ def which_to_charge(
     if min_current is not None:
         settings = dataclasses.replace(settings, min_current=min_current)
     latest = Meter(prices or kept.prices, tariff, base_load)
-    stored.require_like(latest.prices)
-    stored.require_series(latest, complete=False)
+    require_meter(stored, latest, complete=False)
     instant = instant_of(now, latest.clock)
     date = date_of(latest.clock, instant, hour)
     first, coming = (days_of(kept.prices, one, one, hour)[0] for one in (stored.first, stored.coming))
@@ -89,63 +86,41 @@ def which_to_charge(
         raise InputError(f"{state}: it has learned from the days up to {begins}, and steers only from then on")
     if prices or tariff or base_load:
         kept = latest.kept(kept, first.start, coming.start, day.end)
-    market, warnings = Market(kept, settings, day.start, day.end), []
+    market = Market(kept, settings, day.start, day.end)
+    # Prices steer a table only through the forecast of stays.
+    missing = market.first_missing(market.hour_of(instant)) if settings.control == "live" or inputs.habits else None
+    warnings = _lacking(market, kept, instant, missing, given=prices is not None, limited=settings.limit is not None)
     if date > stored.coming:
-        warnings.append(f"{state} was made for the day of {stored.coming}; bring it up to date with `metacurl ev`")
-    missing = market.first_missing(begins_hour := market.hour_of(instant))
-    if missing is not None and (settings.control == "live" or inputs.habits):
-        time = format_time(kept.clock.wall(missing).item())
-        warnings.append(f"no price for {time}, so a forecast stands in; give the latest prices")
-        if prices is not None and missing > instant and kept.clock.wall(missing) % (HOURS * HOUR):
-            warnings[-1] += ", or if the market's day ends then, start a --state with --market-timezone"
-    if np.isnan(kept.quarters("tariff", begins_hour, HOURS)).any():
-        warnings.append("the state's fees end within a day, so a forecast stands in; give the --tariff")
-    if np.isnan(market.base_reading(instant)) and settings.limit is not None:
-        warnings.append("no base load for now, so the limit is kept against its forecast; give the latest --base-load")
-    elif np.isnan(market.base_reading(begins_hour - 1)):
-        warnings.append("no base load for the last hour, so a forecast stands in; give the latest --base-load")
+        warnings.insert(0, f"{state} was made for the day of {stored.coming}; bring it up to date with `metacurl ev`")
 
-    ids, plugged, faults = plugged_of(vehicles, instant, kept.clock, settings, inputs, strict=strict)
+    sessions = stored.sessions
+    ids, plugged, faults = plugged_of(vehicles, instant, kept.clock, settings, inputs, sessions, strict=strict)
     inputs = inputs._replace(month=inputs.month._replace(peaks=inputs.month.peaks[:1]))
-    stays = inputs.habits and Stays(inputs.habits, stored.sessions, coming.start, kept.clock, inputs.spread, settings)
-    today = stored.path.resolve().with_name(f"{stored.path.resolve().name}.today")
-    with locked(today):
-        memory = _load_memory(today, stored, day, coming, warnings)
-        if out_of_order := memory.get("asked", instant) > instant:
-            warnings.append(f"{today} is of a later time, so the day's peak so far is not known")
-            memory = {}
+    stays = inputs.habits and Stays(inputs.habits, sessions, coming.start, kept.clock, inputs.spread, settings)
+    with remembered(stored, inputs, kept, day, instant, warnings) as memory:
         if memory.get("lacked", 0) != (missing or 0):
             # They were made without prices that have come since.
             for made in ("foreseen_in", *["hour"] * (settings.control == "live")):
                 memory.pop(made, None)
         kw, until = site_control(settings, inputs, day, market, stays, memory).orders(instant, plugged)
-        if not out_of_order:
-            memory["lacked"] = missing or 0
-            arrays = {name: np.asarray(value) for name, value in memory.items()}
-            files.write(today, arrays | {"of": _memory_key(stored, day)})
+        memory["lacked"] = missing or 0
     ordered = dict.fromkeys((vehicle.id for vehicle in vehicles), 0.0) | dict(zip(ids, kw[0].tolist(), strict=True))
     ordered.pop("", None)
     return Orders(ordered, time_of(until, kept.clock), (*warnings, *faults))
 
 
-def _load_memory(today: Path, stored: Stored, day: Day, coming: Day, warnings: list[str]) -> Memory:
-    """Of a day that the state has not played, only the month's peak goes on to a later one."""
-    try:
-        with contextlib.suppress(FileNotFoundError):
-            saved = files.load_extra(today)
-            key = saved.pop("of", None)
-            memory = {name: value if value.ndim else value.item() for name, value in saved.items()}
-            if key == _memory_key(stored, day):
-                return memory
-            if (asked := memory.get("asked", 0)) >= day.end:
-                warnings.append(f"{today} is of a later day, so this day's peak so far is not known")
-            elif asked >= coming.start:
-                return {name: memory[name] for name in ("month", "paid") if name in memory}
-    except ValueError as error:
-        warnings.append(f"the day's peak so far is not known: {error}")
-    return {}
-
-
-def _memory_key(stored: Stored, day: Day) -> str:
-    """A stored memory is used only on the same day, and under the same settings."""
-    return json.dumps([day.start, stored.flags], sort_keys=True)
+def _lacking(market: Market, meter: Meter, now: int, missing: int | None, *, given: bool, limited: bool) -> list[str]:
+    """Warnings of the series for which a forecast stands in. `missing` is the first instant that lacks its price."""
+    warnings, hour = [], market.hour_of(now)
+    if missing is not None:
+        wall = meter.clock.wall(missing).item()
+        warnings.append(f"no price for {format_time(wall)}, so a forecast stands in; give the latest prices")
+        if given and missing > now and wall % (HOURS * HOUR):
+            warnings[-1] += ", or if the market's day ends then, start a --state with --market-timezone"
+    if np.isnan(meter.quarters("tariff", hour, HOURS)).any():
+        warnings.append("the state's fees end within a day, so a forecast stands in; give the --tariff")
+    if limited and np.isnan(market.base_reading(now)):
+        warnings.append("no base load for now, so the limit is kept against its forecast; give the latest --base-load")
+    elif np.isnan(market.base_reading(hour - 1)):
+        warnings.append("no base load for the last hour, so a forecast stands in; give the latest --base-load")
+    return warnings

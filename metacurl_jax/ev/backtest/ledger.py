@@ -16,14 +16,20 @@ BEFORE, AFTER = "before the first day", "after the last day"
 MOST_LOST = 0.1
 
 
-def account(log: Log, days: list[Day], settings: Settings, migrated: int = 0) -> Ledger:
-    """The `log` entry of `summary.json`. The first `migrated` days were played by a state of version 1."""
+def account(log: Log, days: list[Day], settings: Settings, migrated: int = 0, late: Any = ()) -> Ledger:
+    """The `log` entry of `summary.json`.
+
+    The first `migrated` days were played by a state of version 1. The `late` rows of `sessions_of` were not played.
+    """
     begins, ends = days[migrated - 1].end if migrated else days[0].start, days[-1].end
     before, inside = log.plug_in < days[0].start, (log.plug_in >= begins) & (log.plug_in < ends)
     energy, sessions = fitting_energy(log, settings), sessions_of(log, settings)
+    unplayed = np.isin(np.arange(len(energy)), np.flatnonzero(energy > 0)[list(late)])
+    inside &= ~unplayed
     reasons = {
         BEFORE: before,
         "in days that were played in whole hours": ~before & (log.plug_in < begins),
+        "exported after their days were settled": unplayed,
         AFTER: log.plug_in >= ends,
         "plugged in and out at the same time": inside & (energy == 0),
     }
@@ -35,7 +41,7 @@ def account(log: Log, days: list[Day], settings: Settings, migrated: int = 0) ->
             "read": len(log.energy) + sum(log.left_out.values()),
             "used": int((inside & (energy > 0)).sum()),
             "left_out": log.left_out | {reason: int(rows.sum()) for reason, rows in reasons.items() if rows.any()},
-            "power_inferred": int(np.isnan(sessions.power[sessions.between(begins, ends)]).sum()),
+            "power_inferred": int(np.isnan(sessions.power[inside[energy > 0]]).sum()),
         },
         "energy_mwh": {
             name: round(float(mwh), 6) for name, mwh in {"logged": logged, **lost, "replayed": replayed}.items()

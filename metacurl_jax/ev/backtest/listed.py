@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from metacurl_jax.ev.backtest.controls.base import DayInputs, Plugged
 from metacurl_jax.ev.backtest.days import HOUR
 from metacurl_jax.ev.backtest.replay import FULL
-from metacurl_jax.ev.backtest.sessions import deadlines, hashed
+from metacurl_jax.ev.backtest.sessions import Sessions, deadlines, hashed
 from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.readers import Clock, InputError, Vehicle
 from metacurl_jax.ev.readers.formats.sources import MOST_FAULTS
@@ -19,18 +20,23 @@ from metacurl_jax.ev.readers.values.dates import YEARS
 from metacurl_jax.ev.readers.vehicles import Unreadable, figure_problem
 
 _EPOCH, _SECOND = datetime.datetime(1970, 1, 1), datetime.timedelta(seconds=1)
+_LEAST_POWER = 1e-3  # kW. At much less, the time that a charge takes would overflow.
 
 
-class _Stay(NamedTuple):
-    """When a vehicle plugged in and means to leave, and its kWh in all and still to come."""
+class _Row(NamedTuple):
+    """A vehicle's entries of `Plugged`. They sort as `in_known_order` sorts sessions."""
 
     plug_in: int
     stated: int
+    told: float
+    """The kWh that it asked for; 0 if that is unknown."""
+    station: int
+    driver: int
+    power: float
+    number: int
     energy: float
     left: float
-    unknown: bool = False
-    driver: int = 0
-    station: int = 0
+    unknown: bool
 
 
 class _Missing(InputError):
@@ -43,6 +49,7 @@ def plugged_of(
     clock: Clock,
     settings: Settings,
     inputs: DayInputs,
+    sessions: Sessions,
     *,
     strict: bool,
 ) -> tuple[list[str], Plugged, list[str]]:
@@ -53,30 +60,30 @@ def plugged_of(
     rows, faults, warnings, vehicles = [], [], [], _once_each(vehicles, strict=strict)
     for at, vehicle in enumerate(vehicles):
         given = None if figure_problem("power_kw", vehicle.power_kw) else vehicle.power_kw
-        power = settings.power or given or inputs.usual_power
+        power = max(settings.power or given or inputs.usual_power, _LEAST_POWER)
         try:
-            stay = _stay(vehicle, now, clock, learned=inputs.habits is not None)
+            row = _row(vehicle, power, now, clock, sessions, learned=inputs.habits is not None)
         except InputError as error:
             if strict and not isinstance(error, _Missing):
                 raise
             faults.append(error)
-            warnings.append(f"{error}, so it {'charges at once' if vehicle.id else 'gets no order'}")
+            warnings.append(f"{error}, so it {'gets no order' if vehicle.id == '' else 'charges at once'}")
             # Always an hour from full, and due to leave: it gets all its power, as far as a limit allows.
-            stay, number = _Stay(now, now, power, power), _number(vehicle.id or at, None)
-        else:
-            number = _number(vehicle.id, stay.plug_in)
-        if stay.left >= FULL:
-            rows.append((*stay, number, power, vehicle.id))
+            row = _Row(now, now, power, 0, 0, power, _number(vehicle.id or at, None), power, power, False)
+        if row.left >= FULL:
+            rows.append((row, vehicle.id))
     if faults and sum(not isinstance(fault, _Missing) for fault in faults) == len(vehicles):
         raise InputError(*map(str, faults[:MOST_FAULTS]))
-    *columns, ids = zip(*sorted(rows), strict=True) if rows else [()] * 10
-    kinds = np.int64, np.int64, float, float, bool, np.int64, np.int64, np.int64, float
-    plug_in, stated, energy, left, unknown, driver, station, numbers, powers = map(np.array, columns, kinds)
-    deadline = deadlines(plug_in, HOUR * energy / powers, stated, inputs.margin, settings)
-    plugged = Plugged(
-        numbers, plug_in, stated, deadline, deadline, powers, energy, left[None], unknown, driver, station
-    )
-    return list(ids), plugged, warnings
+    rows.sort(key=lambda pair: pair[0])
+    columns = {
+        name: np.array([getattr(row, name) for row, _ in rows], kind)
+        for name, kind in _Row.__annotations__.items()
+        if name != "told"
+    }
+    need = HOUR * columns["energy"] / columns["power"]
+    deadline = deadlines(columns["plug_in"], need, columns["stated"], inputs.margin, settings)
+    plugged = Plugged(**columns | {"left": columns["left"][None]}, deadline=deadline, due=deadline)
+    return [name for _, name in rows], plugged, warnings
 
 
 def _once_each(vehicles: Sequence[Vehicle | Unreadable], *, strict: bool) -> list[Vehicle | Unreadable]:
@@ -91,7 +98,9 @@ def _once_each(vehicles: Sequence[Vehicle | Unreadable], *, strict: bool) -> lis
     return [*(vehicle for name, vehicle in first.items() if name), *(vehicle for vehicle in vehicles if not vehicle.id)]
 
 
-def _stay(vehicle: Vehicle | Unreadable, now: int, clock: Clock, *, learned: bool) -> _Stay:
+def _row(
+    vehicle: Vehicle | Unreadable, power: float, now: int, clock: Clock, sessions: Sessions, *, learned: bool
+) -> _Row:
     name = f"vehicle {vehicle.id!r}"
     if isinstance(vehicle, Unreadable):
         raise (_Missing if vehicle.only_empty else InputError)(
@@ -102,24 +111,27 @@ def _stay(vehicle: Vehicle | Unreadable, now: int, clock: Clock, *, learned: boo
     if (plug_in := _instant(vehicle.plug_in, clock, name)) > now:
         raise InputError(f"{name}: it plugs in at {vehicle.plug_in}, which is after {time_of(now, clock)}")
     energy, delivered = vehicle.energy_kwh, vehicle.delivered_kwh
+    station, driver = (
+        _hash(vehicle.station, vehicle.id, sessions.station),
+        _hash(vehicle.driver, vehicle.id, sessions.driver),
+    )
+    whose = station, driver, power, _number(vehicle.id, plug_in)
     if learned and vehicle.departure is None:
         # As in the backtest, its energy tells only whether it is full.
         left = float(energy is None or energy - delivered >= FULL)
-        return _Stay(
-            plug_in,
-            plug_in,
-            delivered + left,
-            left,
-            True,
-            hashed(vehicle.driver or vehicle.id),
-            hashed(vehicle.station or vehicle.id),
-        )
+        return _Row(plug_in, plug_in, 0.0, *whose, delivered + left, left, True)
     stated = plug_in if vehicle.departure is None else _instant(vehicle.departure, clock, name)
     if stated < plug_in:
         raise InputError(f"{name}: it leaves at {vehicle.departure}, before it plugs in at {vehicle.plug_in}")
     if energy is None:
         raise _Missing(f"{name}: its energy_kwh is not given")
-    return _Stay(plug_in, stated, energy, energy - delivered)
+    return _Row(plug_in, stated, energy, *whose, energy, energy - delivered, False)
+
+
+def _hash(name: str | None, vehicle_id: str, known: NDArray[np.int64]) -> int:
+    """Of a station or a driver. If none is named, the vehicle's id serves, where the log knows one by that name."""
+    code = hashed(str(name or vehicle_id))
+    return code if name or code in known else 0
 
 
 def _number(name: str | int, plug_in: int | None) -> int:

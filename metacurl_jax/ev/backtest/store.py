@@ -20,7 +20,7 @@ from metacurl_jax.core.extras import require
 from metacurl_jax.envs.charging import FIRST_HOUR
 from metacurl_jax.ev.backtest.averages import RunningMeans
 from metacurl_jax.ev.backtest.controls.base import DayInputs, MonthInputs
-from metacurl_jax.ev.backtest.days import ONE_DAY, QUARTER, days_of, format_hour
+from metacurl_jax.ev.backtest.days import ONE_DAY, QUARTER, days_of
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import migrate
 from metacurl_jax.ev.backtest.progress import DayRecord, MigratedDays, Progress
@@ -58,8 +58,8 @@ def save_progress(
 ) -> None:
     """Write everything atomically. `settled` is the fleet before its provisional days.
 
-    `about` has the `learner`'s name, the `site` and `pool_sites` that were given, whether money is `in_cents`, and the
-    `price_flags` with which the series were read.
+    `about` has the `learner`'s name, the `site` and `pool_sites` that were given, whether money is `in_cents`, the
+    `price_flags` with which the series were read, and whether it is `replayable`: played by this format from its start.
     """
     assert settings.day_start is not None
     about, meter = dict(about), progress.meter
@@ -67,7 +67,7 @@ def save_progress(
         "flags": flags_of(settings) | {"learner": about.pop("learner")},
         "first_day": progress.first.isoformat(),
         "days_played": len(progress.records),
-        "coming_noon": _start_of(progress.coming, prices, settings.day_start),
+        "coming_noon": start_of(progress.coming, prices, settings.day_start),
         "currency": prices.currency,
         **about,
         "fleet_format": FORMAT,
@@ -109,6 +109,9 @@ class Stored:
         self.price_flags: dict[str, Any] = extra.get("price_flags", {})
         self.site: str | None = extra.get("site")
         self.pool_sites: bool = extra.get("pool_sites", True)
+        self.replayable: bool = extra.get("replayable", False)
+        self.currency: str | None = extra.get("currency")
+        self.coming_start: int | None = extra["coming_noon"]
         self.first = datetime.date.fromisoformat(extra["first_day"])
         self.coming = self.first + (extra.get("days_played") or len(extra["days.skipped"])) * ONE_DAY
 
@@ -124,9 +127,9 @@ class Stored:
 
         def series(name: str) -> Prices:
             start, value = extra[f"{name}.start"], extra[f"{name}.value"]
-            return Prices(self.path, start, start + QUARTER, value, clock, currency=extra["currency"])
+            return Prices(self.path, start, start + QUARTER, value, clock, currency=self.currency)
 
-        return Meter(**{name: series(name) for name in Meter._fields if f"{name}.start" in extra})
+        return Meter(**{name: series(name) for name in Meter._fields if self.holds(name)})
 
     @property
     def sessions(self) -> Sessions:
@@ -139,46 +142,9 @@ class Stored:
         """Whether its money is in hundredths of the currency. Version 1 counted as its prices were written."""
         return bool(self._extra.get("in_cents", prices.cents))
 
-    def require_flags(self, given: dict[str, Any]) -> None:
-        """Refuse any that differs from what the fleet was set up with."""
-        for flag, value in given.items():
-            if (made := self.flags.get(flag)) != value:
-                raise _mismatch(self.path, flag, made, value)
-
-    def chosen_site(self, site: str | None, *, pool_sites: bool) -> tuple[str | None, bool]:
-        """The `--site` and `--pool-sites` of a run that gives these. Refuse another choice than the fleet's."""
-        if self.site is not None and (
-            pool_sites or (site or self.site).strip().casefold() != self.site.strip().casefold()
-        ):
-            raise _mismatch(self.path, "site", self.site, site)
-        if site and self.pool_sites and self.version > 2:
-            raise _mismatch(self.path, "site", None, site)
-        return site or self.site, not site and (pool_sites or self.pool_sites)
-
-    def require_like(self, prices: Prices) -> None:
-        """Refuse prices in another currency, or on another clock."""
-        currencies = self._extra.get("currency"), prices.currency
-        # "$" and "kr" may be any of several.
-        if all(name and len(name) == 3 and name.isupper() for name in currencies) and currencies[0] != currencies[1]:
-            raise InputError(
-                f"{self.path}: its costs are in {currencies[0]}, but these prices are in {currencies[1]}; "
-                f"give prices in {currencies[0]}, or start another --state"
-            )
-        hour = self.flags["day_start"]
-        starts = self._extra["coming_noon"], _start_of(self.coming, prices, hour)
-        # Format 2 holds instants, which times as written cannot be compared with.
-        if starts[0] != starts[1] and not (self.version == 1 and None in starts):
-            raise InputError(
-                f"{self.path}: made on a clock that differs from {prices.clock.source} at {format_hour(hour)} on "
-                f"{self.coming}; give the same --timezone as before"
-            )
-
-    def require_series(self, meter: Meter, *, complete: bool) -> None:
-        """Refuse a tariff or a base load that the fleet was made without. If `complete`, refuse a missing one too."""
-        for name in ("tariff", "base_load"):
-            made, given = f"{name}.start" in self._extra, getattr(meter, name) is not None
-            if made != given and (given or complete):
-                raise _mismatch(self.path, name, made, given)
+    def holds(self, series: str) -> bool:
+        """Whether the fleet has a "tariff", or a "base_load"."""
+        return f"{series}.start" in self._extra
 
     def settled(self, steering: "Steering", prices: Prices) -> Progress:
         """The fleet before its provisional days. `prices` supply what version 1 did not store."""
@@ -232,19 +198,6 @@ def _leaves(fit: Any) -> dict[str, Any]:
     return {f"fit{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(fit)}
 
 
-def _mismatch(path: Path, flag: str, made: object, given: object) -> InputError:
-    return InputError(
-        f"{path}: made with {_format_flag(flag, made)}, but this run has {_format_flag(flag, given)}; "
-        "keep the flag, or start another --state"
-    )
-
-
-def _format_flag(flag: str, value: object) -> str:
-    if flag == "published" and isinstance(value, float):
-        value = "{:02}:{:02}".format(*divmod(round(60 * value), 60))
-    flag = "--" + flag.replace("_", "-")
-    return flag if value is True else f"no {flag}" if value is False or value is None else f"{flag} {value}"
-
-
-def _start_of(date: datetime.date, prices: Prices, hour: int) -> int | None:
+def start_of(date: datetime.date, prices: Prices, hour: int) -> int | None:
+    """The instant at which a day begins, if the clock is tied to UTC."""
     return days_of(prices, date, date, hour)[0].start if prices.clock.anchored else None

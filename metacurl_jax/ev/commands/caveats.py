@@ -84,9 +84,16 @@ def notes(args: argparse.Namespace, fleet: Fleet, summary: Summary) -> list[str]
         notes.append(f"{log.path} has no plug-in after the day of {ends}, but the figures run to {last}")
     if not args.state and begins > first:
         notes.append(f"{log.path} has no plug-in before the day of {begins}, but the figures run from {first}")
-    if fleet.revisions:
-        notes.append(f"this export adds or completes {counted(fleet.revisions, 'session')} of days already played")
-    if args.state and args.departures is None and settings.departures != departures_of(log, Settings()):
+    if changed := len(fleet.revision.changed):
+        notes.append(f"this export adds or completes {counted(changed, 'session')} of days already played")
+    if corrected := fleet.revision.corrected:
+        notes.append(f"this export changes {counted(corrected, 'ended session')}; the figures first played are kept")
+    if args.state and settings.departures == "stated" and log.stated_departure is None:
+        notes.append(
+            f"{args.state} goes on with the stated departures that it was set up with; "
+            f"{log.path} has none, so its vehicles charge at once"
+        )
+    elif args.state and args.departures is None and settings.departures != departures_of(log, Settings()):
         notes.append(
             f"{args.state} goes on with the {settings.departures} departures that it was set up with; "
             f"a new --state would use {departures_of(log, Settings())} ones"
@@ -119,6 +126,16 @@ def notes(args: argparse.Namespace, fleet: Fleet, summary: Summary) -> list[str]
         )
     if settings.control == "live" and (args.out / "policy.csv").exists():
         notes.append(f"{args.out / 'policy.csv'} is from an earlier run; live control has no table")
-    elif settings.control == "table" and (settings.limit or settings.departures != "real" or settings.demand_charge):
-        notes.append("policy.csv is only the table; `metacurl charge` applies it as these figures assume")
+    elif settings.control == "table" and (beyond := _beyond_the_table(settings)):
+        notes.append(f"policy.csv holds less than these figures assume: `metacurl charge` adds {', '.join(beyond)}")
     return notes
+
+
+def _beyond_the_table(settings: Settings) -> list[str]:
+    parts = {
+        "the ceiling on the month's peak": settings.congestion is None or settings.demand_charge,
+        "the limit": settings.limit,
+        "the margin before a stated departure": settings.departures == "stated",
+        "the forecast of stays and needs": settings.departures == "learned",
+    }
+    return [part for part, applies in parts.items() if applies]

@@ -4,18 +4,16 @@ import argparse
 
 from metacurl_jax.ev.backtest.dispatch import Orders, which_to_charge
 from metacurl_jax.ev.backtest.store import Stored
-from metacurl_jax.ev.commands.latest import latest_prices, latest_series
+from metacurl_jax.ev.commands.latest import latest_series
 from metacurl_jax.ev.readers.vehicles import parse_time, read_rows
 
 
 def orders_for(args: argparse.Namespace) -> Orders:
     """The orders that the parsed flags ask for. Their warnings include those of the readers."""
     vehicles, now = read_rows(args.vehicles, args.encoding), None if args.now is None else parse_time(args.now)
-    prices = latest_prices(args, now) if args.prices else None
-    tariff = base_load = None
-    if (args.tariff or args.base_load) and (stored := Stored(args.state)).version > 1:
-        kept = prices or stored.meter.prices
-        tariff, base_load = latest_series(args, stored.price_flags, kept.clock, now, kept.currency)
+    prices = tariff = base_load = None
+    if args.prices or args.tariff or args.base_load:
+        prices, tariff, base_load = latest_series(args, Stored(args.state), now)
     orders = which_to_charge(
         args.state,
         vehicles,

@@ -3,8 +3,6 @@
 import datetime
 from collections.abc import Callable
 
-import numpy as np
-
 import metacurl_jax as mc
 from metacurl_jax.ev.backtest.days import HOUR, ONE_DAY, Day, date_of, days_of, format_hour, require_prices
 from metacurl_jax.ev.backtest.driver import resolve_days
@@ -14,7 +12,7 @@ from metacurl_jax.ev.backtest.ledger import Ledger, account, require_energy_to_f
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.migration import ROUNDING, with_unplayed_sessions
-from metacurl_jax.ev.backtest.provisional import first_provisional, revised
+from metacurl_jax.ev.backtest.provisional import Revision, first_provisional, revised
 from metacurl_jax.ev.backtest.results import Results
 from metacurl_jax.ev.backtest.sessions import Floats, sessions_of
 from metacurl_jax.ev.backtest.settings import Settings
@@ -58,23 +56,20 @@ class Fleet:
         if progress.migrated:
             assert self.settings.power is not None
             self.log = with_unplayed_sessions(log, self._first_replayed().start, self.settings.power)
-        self._sessions, self.revisions = sessions_of(self.log, self.settings), 0
+        self.replayable = not stored or stored.replayable
+        self.revision = Revision(sessions_of(self.log, self.settings))
         if stored:
-            start, end = (self._day(date).start for date in (progress.coming, stored.coming))
-            self._sessions, self.revisions = revised(stored.sessions, self._sessions, start, end)
+            self._revise(stored)
 
     def days(self, first: Date, last: Date) -> list[Day]:
         return days_of(self.prices, first, last, self.hour)
 
     def ledger(self) -> Ledger:
-        return account(self.log, self.days(*self.dates), self.settings, self.progress.migrated_days)
+        return account(self.log, self.days(*self.dates), self.settings, self.progress.migrated_days, self.revision.late)
 
     def late_sessions(self) -> Floats:
         """The kWh of each session in the log that plugged in on a day that was settled without it."""
-        seen, day = self.settled.sessions, self._day(self.settled.coming)
-        logged = sessions_of(self.log, self.settings)
-        logged = logged.take(logged.between(self._first_replayed().start, day.start))
-        return logged.energy[~np.isin(logged.plug_in, seen.plug_in)]
+        return sessions_of(self.log, self.settings).energy[self.revision.late]
 
     def first_missing_price(self) -> int | None:
         """The first instant whose price live control would have known by the last day's end, but was not given."""
@@ -98,9 +93,9 @@ class Fleet:
 
     def play(self, track: Track) -> int:
         """Play the provisional days and the new ones, and return the number of the new."""
-        last, clock = self._day(self.dates[1]), self.progress.meter.clock
-        provisional = first_provisional(self.log, self._sessions, last, clock, self.hour)
-        for progress in self._steering.advance(self.settled, self._sessions, last.date, track=track):
+        last, clock, sessions = self._day(self.dates[1]), self.progress.meter.clock, self.revision.sessions
+        provisional = first_provisional(self.log, sessions, last, clock, self.hour)
+        for progress in self._steering.advance(self.settled, sessions, last.date, track=track):
             self.progress = progress
             if progress.coming <= provisional:
                 self.settled = progress
@@ -114,6 +109,15 @@ class Fleet:
 
     def arrival_chances(self) -> Floats:
         return self._steering.arrival_chances(self.progress)
+
+    def _revise(self, stored: Stored) -> None:
+        logged, meter = self.revision.sessions, self.progress.meter
+        settled, end = (self._day(date).start for date in (self.settled.coming, stored.coming))
+        # Days of an earlier format keep their figures, so they are never played again.
+        playable = (logged.plug_out if self.replayable else logged.plug_in) >= settled
+        self.revision = revised(stored.sessions, logged, playable, self._first_replayed().start, end)
+        if (self.revision.changed < settled).any():
+            self.settled = self.progress = self._steering.begin(meter, stored.first)._replace(meter=meter)
 
     def _first_replayed(self) -> Day:
         return self._day(self.progress.first + self.progress.migrated_days * ONE_DAY)

@@ -23,9 +23,24 @@ from metacurl_jax.ev.readers.series import Answers
 from metacurl_jax.ev.readers.subjects import BASE_LOAD, PRICE, TARIFF, Subject
 
 
-def latest_prices(args: argparse.Namespace, now: datetime.datetime | None) -> Prices:
-    """Read `args.prices`."""
-    stored = Stored(args.state)
+def latest_series(args: argparse.Namespace, stored: Stored, now: datetime.datetime | None) -> list[Prices | None]:
+    """The prices, the tariff and the base load, each if it is given."""
+    prices, flags = _prices(args, stored, now) if args.prices else None, stored.price_flags
+
+    def latest(subject: Subject, paths: Any) -> Prices | None:
+        def read(spelling: Spelling) -> Prices:
+            reader = SeriesReader(subject, paths, _answers(subject, args, flags), spelling)
+            return reader.settled(site.clock, site.currency)
+
+        if not paths or stored.version == 1:
+            return None
+        site = prices or stored.meter.prices
+        return _in_likely_order(read, args, flags.get("others_spelling", {}), now)
+
+    return [prices, latest(TARIFF, args.tariff), latest(BASE_LOAD, args.base_load)]
+
+
+def _prices(args: argparse.Namespace, stored: Stored, now: datetime.datetime | None) -> Prices:
     clock, answers = Clock.of_zone(args.timezone) if args.timezone else None, _answers(PRICE, args, stored.price_flags)
     if not (clock or stored.version == 1):
         with contextlib.suppress(InputError):
@@ -44,26 +59,6 @@ def latest_prices(args: argparse.Namespace, now: datetime.datetime | None) -> Pr
             raise
 
     return _in_likely_order(read, args, stored.price_flags.get("spelling", {}), now)
-
-
-def latest_series(
-    args: argparse.Namespace,
-    stored_flags: dict[str, Any],
-    clock: Clock,
-    now: datetime.datetime | None = None,
-    currency: str | None = None,
-) -> tuple[Prices | None, Prices | None]:
-    """The tariff and the base load, each if it is given. `clock` is the site's, and `currency` that of its prices."""
-
-    def latest(subject: Subject, paths: Any) -> Prices | None:
-        def read(spelling: Spelling) -> Prices:
-            return SeriesReader(subject, paths, _answers(subject, args, stored_flags), spelling).settled(
-                clock, currency
-            )
-
-        return _in_likely_order(read, args, stored_flags.get("others_spelling", {}), now) if paths else None
-
-    return latest(TARIFF, args.tariff), latest(BASE_LOAD, args.base_load)
 
 
 def _answers(subject: Subject, args: argparse.Namespace, kept: dict[str, Any]) -> Answers:

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import sys
 
-from metacurl_jax.ev.backtest import store
+from metacurl_jax.ev.backtest import continuity, store
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.settings import Settings, flags_of
 from metacurl_jax.ev.backtest.steering import Track
@@ -28,8 +28,11 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         raise InputError("--published is the time at which day-ahead prices come out; add --day-ahead")
     if args.market_timezone and not args.day_ahead:
         raise InputError("--market-timezone says where the day-ahead prices end; add --day-ahead")
+    asked_to_pool = args.pool_sites
     if args.state and args.state.exists():
-        args.site, args.pool_sites = store.Stored(args.state).chosen_site(args.site, pool_sites=args.pool_sites)
+        args.site, args.pool_sites = continuity.chosen_site(
+            store.Stored(args.state), args.site, pool_sites=args.pool_sites
+        )
     if args.check:
         check(args, settings, say)
         return
@@ -44,9 +47,8 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
         stored = store.Stored(args.state) if args.state and args.state.exists() else None
         if stored:
             # The state supplies each flag that has no value here.
-            stored.require_flags(given | {"learner": args.learner})
-            stored.require_like(prices)
-            stored.require_series(meter, complete=True)
+            continuity.require_flags(stored, given | {"learner": args.learner})
+            continuity.require_meter(stored, meter, complete=True)
             settings = stored.settings
         if in_cents := bool(stored and stored.counts_cents(prices)):
             prices = dataclasses.replace(prices, value=100 * prices.value, currency=prices.cents or "cents")
@@ -65,9 +67,9 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
             fleet.require_coming_prices()
         args.out.mkdir(parents=True, exist_ok=True)
         played = fleet.play(track)
-        if args.state and (played or fleet.revisions):
+        if args.state and (played or len(fleet.revision.changed)):
             about = {name: getattr(args, name) for name in ("learner", "site", "pool_sites")}
-            about |= {"in_cents": in_cents, "price_flags": inputs.series_flags(args)}
+            about |= {"in_cents": in_cents, "price_flags": inputs.series_flags(args), "replayable": fleet.replayable}
             store.save_progress(args.state, fleet.settled, fleet.progress, settings, about, prices)
 
         results, sweep = fleet.results(rivals=args.rivals), {}
@@ -86,6 +88,8 @@ def run_backtest(args: argparse.Namespace, make_learner: MakeLearner, say: text.
             "warnings": inputs.without_folders([*warnings, *missed], args),
         }
         notes = [*inputs.notes_of(site), *caveats.notes(args, fleet, summary)]
+        if args.pool_sites and not asked_to_pool and any("site" in reading.columns for reading in log.readings):
+            notes.append(f"{args.state} goes on with all sites pooled, as it was set up; a new --state can take --site")
         outputs.write_files(args.out, summary, results, settings, fleet.chances())
         page.write_report(args.out, summary, results, fleet.arrival_chances(), inputs.without_folders(notes, args))
 

@@ -26,9 +26,10 @@ class Vehicle(NamedTuple):
 
     Attributes:
         id: any name that no other has.
-        departure: as the driver stated it; with None, it charges at once.
-        energy_kwh, delivered_kwh: all that it asked for, and what it has had of that. With an `energy_kwh` of None,
-            it charges at once.
+        departure: as the driver stated it. With None, its stay and need are forecast if the fleet learns departures.
+            Otherwise it charges at once.
+        energy_kwh, delivered_kwh: all that it asked for, and what it has had of that. `energy_kwh` may be None until
+            the vehicle is full. It then charges at once, unless its need is forecast.
         power_kw: by default the fleet's usual. A state that was made with `--power` overrides it.
         driver, station: as the log names them, so that a missing departure can be learned from their sessions.
     """

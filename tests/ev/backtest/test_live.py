@@ -78,9 +78,7 @@ def test_live_use_gives_the_load_of_the_backtest(tmp_path, no_plots, flags):
     while now < noon + dt.timedelta(1):
         here = [Vehicle(name, *row, given[name]) for name, row in today.items() if row[0] <= now < row[1]]
         orders = which_to_charge(state, here[::-1], now, prices)
-        events = [row[0] for row in today.values()] + [
-            one.departure for one in here if one.energy_kwh - one.delivered_kwh > 1e-9
-        ]
+        events = [time for row in rows for time in row[:2]]
         until = min(orders.until, *(time for time in events if time > now))
         for name in orders.charging:
             drawn = min(orders.kw[name] * (until - now).total_seconds() / 3600, today[name][2] - given[name])
@@ -126,7 +124,7 @@ def test_prices_that_come_within_the_hour_change_the_plan(tmp_path, state):
 
 
 @slow
-def test_a_stored_live_state_goes_on_as_it_was_set_up(tmp_path, no_plots, state):
+def test_a_stored_live_state_goes_on_as_it_was_set_up(tmp_path, no_plots, capsys, state):
     late = (oslo("2023-03-24 18:00:30"), oslo("2023-03-26 07:00"), 31)
     assert (
         main(
@@ -148,6 +146,9 @@ def test_a_stored_live_state_goes_on_as_it_was_set_up(tmp_path, no_plots, state)
     assert (summary["first_day"], summary["days"], summary["settings"]["control"]) == ("2023-03-20", 11, "live")
     assert summary["replay"]["highest_kw"] == 20 and "policy.csv" not in outputs(tmp_path)
     assert "31 kWh in 1 of its sessions" in summary["warnings"][0]
+    assert summary["log"]["rows"]["left_out"]["exported after their days were settled"] == 1
+    assert summary["log"]["energy_mwh"]["replayed"] == pytest.approx(summary["strategies"]["on_arrival"]["energy_mwh"])
+    assert "goes on with the real departures" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

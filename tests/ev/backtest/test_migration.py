@@ -19,7 +19,7 @@ from metacurl_jax.envs.charging import Charger
 from metacurl_jax.io import InputError
 from tests import ROOT
 from tests.ev.commands.support import ROWS, command, outputs, refusal
-from tests.ev.files import HOUR, hourly_prices, local, oslo, table, write
+from tests.ev.files import HOUR, hourly_prices, local, oslo, sessions, table, write
 
 STORED = ROOT / "tests" / "stored"
 V1, V2 = STORED / "v1" / "ev.state", STORED / "v2" / "ev_whole_hours.state"
@@ -61,6 +61,7 @@ def test_every_day_keeps_its_figures_and_no_energy_is_lost(tmp_path, stored, com
         assert 1e3 * summary["strategies"][name]["energy_mwh"] == pytest.approx(earlier + later)
     assert old["fleets"][FLEETS["learner"]].any() and not any(summary["replay"]["undelivered_mwh"].values())
     assert 1e3 * summary["log"]["energy_mwh"]["replayed"] == pytest.approx(later)
+    assert summary["departures"]["kind"] == "real"
     assert (summary["settings"]["power"], summary["settings"]["congestion"], summary["warnings"]) == (3.6, 1.75, [])
 
     # Day by day, with the whole history at hand, it comes to the same.
@@ -93,8 +94,8 @@ def test_what_was_learned_is_kept(tmp_path):
     migrated = policy(go_on(tmp_path, state, "2023-03-24")["policy.csv"])
     assert np.median(np.abs(migrated - theirs)) < 0.002
     old, new = mc.load_extra(V1), mc.load_extra(state)
-    assert new["habits.days"] == 5
-    assert new["habits.arrivals"].sum() == pytest.approx(3.6 * old["habits.arrivals"].sum(), rel=0.01)
+    assert (new["days_played"], new["habits.days"]) == (5, 3)  # The new days are provisional.
+    assert new["habits.arrivals"].sum() == pytest.approx(3.6 * old["habits.arrivals"].sum())
 
 
 @pytest.mark.slow
@@ -127,3 +128,31 @@ def test_it_keeps_its_settings_and_needs_the_last_half_hour(tmp_path, capsys):
         assert f"made with {made}" in refusal(capsys, command(tmp_path, *flags, *more))
     rows = [(start, start + HOUR, 2), *(row for row in ROWS if row[0] > start)]
     assert "export from earlier" in refusal(capsys, command(tmp_path, *flags, rows=rows))
+
+
+@pytest.mark.slow
+def test_a_fleet_of_release_02_goes_on_with_its_stated_departures_and_its_pooled_sites(tmp_path, capsys):
+    """The release saved it after the days up to 27 March, and then steered one vehicle at 17:00 on the 28th."""
+    state, _ = (shutil.copy(STORED / "v2" / name, tmp_path) for name in ("ev_stated.state", "ev_stated.state.today"))
+    vehicle = Vehicle("a", oslo("2023-03-28 17:00"), oslo("2023-03-28 18:15"), 3.6)
+    orders = which_to_charge(state, [vehicle], oslo("2023-03-28 17:15"))
+    assert (orders.kw, orders.warnings) == (pytest.approx({"a": 3.6}), ())
+
+    argv = command(tmp_path, "--learner", "greedy", *FLAGS[:4], "--no-rivals", "--state", state)
+    rows = [
+        (local(start), local(end), kwh, local(end + HOUR * (at % 3 == 0)), "north" if at % 2 else "south")
+        for at, (start, end, kwh) in enumerate(sessions())
+    ]
+    write(
+        tmp_path, "log.csv", table(["plugin_time", "plugout_time", "energy_kwh", "requested_departure", "site"], rows)
+    )
+    for last in ("2023-03-28", "2023-03-29"):
+        assert "made with --departures stated" in refusal(capsys, [*argv, "--departures", "learned"])
+        assert "it pools all the sites" in refusal(capsys, [*argv, "--site", "north"])
+        assert main([*argv, "--to", last]) == 0
+        out, err = capsys.readouterr()
+        assert "steered by their stated departure" in out and "goes on with all sites pooled" in err
+    daily, written = rows_of(outputs(tmp_path)["daily.csv"]), rows_of(V2.with_name("ev_stated_daily.csv").read_text())
+    assert len(daily) == 10 and [{key: row[key] for key in written[0]} for row in daily[:8]] == written
+    figures = json.loads(outputs(tmp_path)["summary.json"])
+    assert 1e3 * figures["strategies"]["on_arrival"]["energy_mwh"] == pytest.approx(sum(row[2] for row in rows[:120]))

@@ -58,6 +58,35 @@ def test_a_faulty_row_charges_at_once_and_the_others_get_their_orders(charge, ro
     assert cause in warning and warning.endswith("charges at once")
 
 
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ("odd,2023-03-25 17:00,,9,0,5\nodd,2023-03-25 17:30,,9,0,5\n", {"odd": 5}),
+        (",2023-03-25 17:00,,9,0,5\n" * 2, {}),
+        ("odd,2023-03-25 17:00\n", {"odd": 3.6}),
+        ("odd,2023-03-25 17:00,,9,5,0,5\n", {"odd": 3.6}),
+        ('"odd,2023-03-25 17:00,,9,0,5\n', {"odd": 3.6}),
+        ("odd,0001-01-01 00:00,9999-12-31 23:59,9,0,5\n", {"odd": 5}),
+        ("odd,2023-03-25 17:00,,1e999,0,0\n", {"odd": 3.6}),
+    ],
+    ids=["repeated id", "no id", "short", "long", "quote", "years", "figures"],
+)
+def test_a_broken_row_stops_no_other_order(charge, rows, expected):
+    status, orders, err = charge(rows + SOUND)
+    assert (status, orders) == (0, pytest.approx({"sound": 7} | expected))
+    assert ("charges at once" if expected else "gets no order") in err
+
+
+def test_a_power_next_to_nothing_stops_no_other_order(charge):
+    assert charge("odd,2023-03-25 17:00,,9,0,5e-324\n" + SOUND)[:2] == (0, {"odd": 0.001, "sound": 7})
+
+
+@pytest.mark.parametrize(("flags", "least"), [([], 4.2), (["--min-current", "10"], 7), (["--min-current", "0"], 2)])
+def test_what_a_limit_leaves_is_raised_to_what_a_charger_of_three_phases_can_offer(charge, flags, least):
+    orders = charge("a,2023-03-25 17:00,,40,0,18\nb,2023-03-25 17:10,,9,0,11\n", *flags)[1]
+    assert sum(orders.values()) <= 20 and orders == pytest.approx({"a": 20 - least, "b": least}, abs=1e-5)
+
+
 def test_vehicles_of_unknown_need_stay_under_the_limit(tmp_path, charge, state):
     status, orders, _ = charge("a,2023-03-25 17:00,,,0,11\nb,2023-03-25 17:00,,9,,11\n")
     assert status == 0 and 19.99 < sum(orders.values()) <= 20

@@ -4,13 +4,15 @@ import json
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from metacurl_jax.cli import _parser, main
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.commands.inputs import series_flags
 from metacurl_jax.ev.commands.latest import latest_series
-from metacurl_jax.io import Clock
+from metacurl_jax.io import read_prices
 from tests.ev.commands.support import GREEDY, ROWS, command, outputs
 from tests.ev.files import HOUR, hourly_prices, local, log_text, oslo, price_text, sessions, table, write
 
@@ -185,5 +187,6 @@ def test_a_tariff_and_a_base_load_are_checked_and_read_again_by_the_stored_flags
     write(tmp_path, "load.csv", table(["time", "load"], [(f"02/04/2023 0{hour}:00", 800) for hour in range(3)]))
     argv = ["charge", "now.csv", "--state", "s", "--tariff", str(fees), "--base-load", str(load)]
     now = oslo("2023-04-02 03:10")
-    tariff, base = latest_series(_parser(argv).parse_args(argv), stored, Clock.of_zone("Europe/Oslo"), now)
+    state = SimpleNamespace(version=3, price_flags=stored, meter=Meter(read_prices(tmp_path / "prices.csv")))
+    _, tariff, base = latest_series(_parser(argv).parse_args(argv), state, now)
     assert set(tariff.value) == {20, 40} and list(base.value) == [0.8] * 3 and base.end[-1] == now.timestamp() - 600

@@ -6,6 +6,7 @@ import numpy as np
 
 from metacurl_jax.ev.backtest.controls.base import Control, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.days import HOUR
+from metacurl_jax.ev.backtest.replay import FULL
 from metacurl_jax.ev.backtest.sessions import Floats
 
 _KW_PER_AMPERE = 1.4 / 6  # 230 V, rounded up.
@@ -33,10 +34,11 @@ class OfferedControl:
             return kw, until
         least, order, kw = least_offer(plugged.power, self._amperes), plugged.by_laxity(), kw * (kw > 1e-9)
         for fleet in np.flatnonzero(((kw > 0) & (kw < least)).any(axis=1)):
-            # One that is about to be full would draw the same energy at a lower power, so it has none to spare.
-            filling = (kw[fleet] >= least) & (kw[fleet] * (quarter_end(now) - now) / HOUR >= plugged.left[fleet])
-            kept = np.where(filling, kw[fleet], np.minimum(plugged.forced(now, plugged.due)[fleet], kw[fleet]))
-            offered = _offered(kw[fleet], least, kept * (kept > 1e-9), order)
+            # One that is about to be full draws the same energy at any higher power, and has none to spare.
+            filling = (kw[fleet] > 0) & (kw[fleet] * (quarter_end(now) - now) / HOUR >= plugged.left[fleet] - FULL)
+            wanted = np.maximum(kw[fleet], filling * least)
+            kept = np.where(filling, wanted, np.minimum(plugged.forced(now, plugged.due)[fleet], wanted))
+            offered = _offered(wanted, least, kept * (kept > 1e-9), order)
             if self._headroom and offered.sum() > self._headroom(now):
                 offered = _offered(kw[fleet], least, 0 * kept, order)
             kw[fleet] = offered
