@@ -61,8 +61,8 @@ def least_laxity(log, limit, quarters):
 def booking(log, prices, weight):
     """kW by the quarter hour, for stays of whole quarters. `prices` and `weight` are each vehicle's."""
     load = np.zeros(prices.shape[1])
-    for at, (first, end) in enumerate(zip((log.plug_in - NOON) // 900, (log.plug_out - NOON) // 900, strict=True)):
-        left = 4 * log.energy[at]
+    for at in np.lexsort((log.energy, log.plug_out, log.plug_in)):
+        left, first, end = 4 * log.energy[at], (log.plug_in[at] - NOON) // 900, (log.plug_out[at] - NOON) // 900
         for quarter in sorted(range(first, end), key=lambda quarter: prices[at, quarter] + weight[at] * load[quarter]):
             kw = min(left, log.power[at])
             load[quarter], left = load[quarter] + kw, left - kw
