@@ -30,7 +30,7 @@ def estimator_only(learner: mc.Learner) -> mc.Learner | None:
     estimator = algorithm.estimator.prepare(mdp, schema=Schema(labels=WEEKDAYS))
 
     def init(key: Array, forecast: Any = None, *, context: int) -> EstimatorState:
-        return EstimatorState(estimator.init(mdp, key), jnp.asarray(context, jnp.int32))
+        return EstimatorState(_init(estimator, mdp, key), jnp.asarray(context, jnp.int32))
 
     def update(
         old: EstimatorState, _: Any, observed: Any, *, context: int, **unused: Any
@@ -41,6 +41,11 @@ def estimator_only(learner: mc.Learner) -> mc.Learner | None:
         raise ValueError("live control has no policy")
 
     return mc.Learner(init, policy, update, mdp, lambda state: estimator.estimate(mdp, state.seen))
+
+
+@eqx.filter_jit
+def _init(estimator: mc.estimators.AbstractEstimator, mdp: mc.MDP, key: Array) -> ArrayTree:
+    return estimator.init(mdp, key)
 
 
 @eqx.filter_jit

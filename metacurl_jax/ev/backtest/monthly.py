@@ -35,7 +35,7 @@ def month_inputs(
 
     days = min(played, tuning.window_days)
     recent = progress.sessions.take(progress.sessions.between(day.start - days * _DAY, day.start))
-    due = np.where(np.isnan(recent.foreseen), recent.deadlines(margin, settings), recent.stated)
+    due = recent.due(margin, settings)
     windows = Windows(
         recent.plug_in - (day.start - days * _DAY), due - (day.start - days * _DAY), recent.expected, recent.power
     )

@@ -72,6 +72,10 @@ class Sessions(NamedTuple):
         stated = deadlines(self.plug_in, self.need, self.stated, margin, settings)
         return np.where(np.isnan(self.foreseen), stated, self.foreseen)
 
+    def due(self, margin: float, settings: Settings) -> Floats:
+        """The same, even at the cost of a new peak."""
+        return np.where(np.isnan(self.foreseen), self.deadlines(margin, settings), self.stated)
+
     def take(self, rows: Any) -> Self:
         return type(self)(*(values[rows] for values in self))
 

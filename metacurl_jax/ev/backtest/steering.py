@@ -181,8 +181,9 @@ class Steering:
         peak, on_arrival_peak = (float((load + base).max()) for load in (played.load[:, 0], on_arrival))
         congestion = self._congestion(np.column_stack([_peaks(old.records), [on_arrival_peak, peak]]))
 
-        deadline = new.deadlines(inputs.margin, settings)
-        arrivals = arrivals_of(charger, day, new.plug_in, new.expected_need, deadline, new.power)
+        arrivals = arrivals_of(
+            charger, day, new.plug_in, new.expected_need, new.due(inputs.margin, settings), new.power
+        )
         fees = old.meter.quarters("tariff", day.start, len(day.steps)).reshape(-1, 4).mean(axis=1)
         means = old.means.after(prices := day.by_step(day.prices + fees), arrivals, settings.tuning.model)
         observed = self.fleet_learner.observed(means, day, arrivals, played.held, self._usual_power(sessions))
@@ -223,7 +224,7 @@ class Steering:
         here = sessions.take(rows)
         expected = np.maximum(here.expected - (here.energy - left[rows]).round(6), 0)
         need = HOUR * np.where(np.isnan(here.foreseen), left[rows], expected) / here.power
-        return fleet_of(self.settings.charger, now, need, here.deadlines(margin, self.settings), here.power)
+        return fleet_of(self.settings.charger, now, need, here.due(margin, self.settings), here.power)
 
     def _congestion(self, peaks: Floats) -> float:
         if self.settings.congestion is not None:

@@ -153,7 +153,7 @@ class StayForecast(_Checked):
     weight_variance: float = 0.02
     min_variance: float = 0.02
     target: float = 0.014
-    min_risk_price: float = 12.0
+    min_risk_price: float = 7.0
     reserve_sessions: float = 5.0
     peak_value: float = 0.5
 
@@ -171,14 +171,16 @@ class LivePlanner(_Checked):
         first_plans: how often a day's first plan is repeated, to estimate tomorrow's shadow prices.
         charger_surplus: multiplies the model's chargers. With few, a plan would let vehicles wait to keep others out.
         max_rate_change: the largest factor by which the rate of mirror descent changes in an iteration.
+        late_gain: what a vehicle that is past the deadline of its forecast gains by charging, in price spreads.
     """
 
     peak_price: float = 2.0
-    iterations: int = 16
+    iterations: int = 6
     warm_start_mixing: float = 0.05
     first_plans: int = 3
     charger_surplus: float = 10.0
     max_rate_change: float = 4.0
+    late_gain: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,10 +38,9 @@ class LiveControl:
 
     def bids(self, now: int, plugged: Plugged, ceiling: float) -> tuple[Floats, Floats | float]:
         memory, today, until = self._memory, self._today, quarter_end(now)
-        (left,), (forced,), hours = plugged.left, plugged.forced(now), (until - now) / HOUR
+        (left,), (forced,), hours = plugged.left, plugged.forced(now, plugged.due), (until - now) / HOUR
         least, most = np.minimum(forced * hours, left), np.minimum(plugged.power * hours, left)
-        if not (most - least > 1e-9).any():
-            return forced[None], 0.0
+        (late,) = plugged.forced(now)
         if memory.get("hour") != (hour := (now - self._day.start) // HOUR):
             prices = self._market.expected(self._day.start + HOUR * hour)
             prices = (prices - prices.mean()) / (self._inputs.spread or np.std(prices - prices[0]) or 1)
@@ -50,9 +49,11 @@ class LiveControl:
                 self._plan(now, hour, plugged, min(ceiling, self._settings.limit or np.inf))
         if not self._plans:
             gain = self._gains(now, plugged, self._crowded(now, plugged, ceiling))
-            return np.where(gain >= 0, plugged.power, forced)[None], -gain
+            return np.where(gain >= 0, plugged.power, late)[None], -gain
         gain = self._gains(now, plugged, memory["costs"])
-        wanted = np.where(gain >= 0, most - least, 0)
+        # A vehicle that is past the deadline of its forecast, but not yet due, is still to keep to the level.
+        wanted = np.where(gain >= 0, most, np.minimum(late * hours, most)) - least
+        gain = np.where(late > forced, np.maximum(gain, self._settings.tuning.planner.late_gain), gain)
         slack = plugged.deadline - plugged.need
         room = (max(memory["level"], today.peak()) - today.base_ahead()[0]) / 4 - today.used()[0, 0] - least.sum()
         # A vehicle whose gain exceeds the price of the peak may charge above the level.
@@ -76,7 +77,7 @@ class LiveControl:
         prices = memory["prices"].reshape(HOURS_AHEAD, 4)
         hourly, rest, step = prices.mean(axis=1), len(day.steps) - hour, day.steps[hour]
 
-        fleet = fleet_of(charger, now, plugged.need, plugged.deadline, plugged.power)
+        fleet = fleet_of(charger, now, plugged.need, plugged.due, plugged.power)
         chargers = max(inputs.chargers, 2 * fleet.sum())
         noise = inputs.learned * np.float32(inputs.chargers / chargers)
         noise[:, IDLE] = 1 - noise[:, IDLE + 1 :].sum(axis=1)
