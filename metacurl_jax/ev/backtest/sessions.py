@@ -149,8 +149,7 @@ def with_powers(new: Sessions, earlier: Sessions, now: int, tuning: SiteInferenc
     Energy over stay is only a lower bound on a session's power, but it is nearly right for the quickest sessions. So a
     session takes the lowest of a few high quantiles that is enough for it, and at least a home charger's power.
     """
-    peers = earlier.take(slice(-tuning.power_sessions, None))
-    peers, power = peers.take(peers.plug_out <= now), new.power.copy()
+    peers, power = earlier.take(np.flatnonzero(earlier.plug_out <= now)[-tuning.power_sessions :]), new.power.copy()
     for station in np.unique(new.station[np.isnan(power)]):
         own = peers.shown[peers.station == station]
         shown = own if len(own) >= tuning.min_power_sessions else peers.shown

@@ -101,8 +101,7 @@ def _departures(results: Results, settings: Settings) -> dict[str, Any]:
             "which a live site does not know."
         )
     elif details.foreseen:
-        which = f"all{count}" if kind == "learned" else f"{details.foreseen:,} of the{count}"
-        note = f"The stays and needs of {which} vehicles were forecast from ended sessions."
+        note = f"The stays and needs of all{count} vehicles were forecast from ended sessions."
     figures = {"vehicles": details.vehicles, "forecast": details.foreseen}
     return {"kind": kind, "upper_bound": kind == "real", **figures, "note": note}
 

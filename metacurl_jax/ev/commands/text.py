@@ -118,8 +118,7 @@ def steering(summary: Summary) -> list[str]:
     if summary["departures"]["kind"] == "stated":
         hours = replay["margin_hours"]
         margin = "no charge was put off" if hours is None else f"they were to be full {hours:g} hours before that"
-        told = limit or summary["departures"]["forecast"]
-        missed = "" if told else f" Missed by those who left early: {_lacking(summary, 'learner')}."
+        missed = "" if limit else f" Missed by those who left early: {_lacking(summary, 'learner')}."
         sentences.append(f"Vehicles were steered by their stated departure; on the last day, {margin}.{missed}")
     return sentences
 

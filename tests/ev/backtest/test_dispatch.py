@@ -109,11 +109,12 @@ def test_the_command_reads_the_fees_and_the_base_load_and_keeps_the_limit(tmp_pa
     play(tmp_path, residents("2023-03-22"), "2023-03-24", "--limit", "30", "--state", state, billed=True)
     rows = [(f"d{at}", local(now), "", "", 0, 11) for at in range(4)]
     listed = write(tmp_path, "now.csv", table(["id,plug_in,departure,energy_kwh,delivered_kwh,power_kw"], rows))
-    base = [(hour, 22 if hour == now else kw) for hour, kw in base_load() if hour <= now]
-    capsys.readouterr()
-    assert main(["charge", str(listed), "--state", state, "--now", local(now), *series(tmp_path, base)]) == 0
-    out, err = capsys.readouterr()
-    assert 7.9 < sum(float(row["kw"]) for row in csv.DictReader(out.splitlines())) <= 8 and not err
+    for building, room in ((22, 8), (27, 0), (35, 0)):  # No charger of three phases can offer 3 kW.
+        base = [(hour, building if hour == now else kw) for hour, kw in base_load() if hour <= now]
+        capsys.readouterr()
+        assert main(["charge", str(listed), "--state", state, "--now", local(now), *series(tmp_path, base)]) == 0
+        out, err = capsys.readouterr()
+        assert room - 0.01 < sum(float(row["kw"]) for row in csv.DictReader(out.splitlines())) <= room and not err
 
 
 @slow

@@ -55,7 +55,9 @@ def test_real_departures_and_arrivals_change_nothing_until_they_happen(flags):
 @slow
 def test_live_control_beats_booking_and_the_table_on_a_simulated_site():
     log, prices = site(days=30, per_day=25, arrive=(2, 12), stay=(8, 14), seed=3), market(35, seed=3)
-    live, fixed = (run(log, prices, days=30, day_ahead=True, control=control).shares for control in ("live", "table"))
+    # Under a fixed weight, the month's peak has no ceiling. Booking has none either.
+    flags = {"days": 30, "day_ahead": True, "congestion": 2}
+    live, fixed = (run(log, prices, control=control, **flags).shares for control in ("live", "table"))
     assert max(live["booking"], fixed["learner"], 0.85) < live["learner"] < 1
 
 
