@@ -11,6 +11,8 @@ from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.stays import Habits
 
 QUARTERS = 4 * HOURS
+SPANS = np.arange(1, QUARTERS + 1) / 4
+"""The hours from the start of this quarter hour to the end of it, and of each later one."""
 
 Memory = dict[str, Any]
 """What a control remembers within a day: numbers and arrays, so that it can be kept in a file between calls."""
@@ -103,6 +105,11 @@ class Plugged(NamedTuple):
     def by_laxity(self) -> NDArray[np.int64]:
         """Their indices by laxity, which is the time that a vehicle can still wait. The least comes first."""
         return np.argsort(self.stated - self.need, kind="stable")
+
+    def owed(self, now: int) -> Floats:
+        """[R, V, 96], the kWh that must be given from now to each of `SPANS`, for all to be full when they are due."""
+        later = (self.due - (quarter_end(now) - QUARTER))[:, None] / HOUR - SPANS
+        return np.maximum(self.left[..., None] - self.power[:, None] * np.maximum(later, 0), 0)
 
     def forced(self, now: int, deadline: Floats | None = None) -> Floats:
         """[R, V], the least kW to the end of this quarter hour that keep each deadline."""

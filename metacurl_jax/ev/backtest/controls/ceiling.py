@@ -4,18 +4,17 @@ For each coming time T, the vehicles that are there and those expected must have
 the ceiling until T, less that energy, is the *spare* energy. If it runs out, the peak rises by the lack over the time
 to T. So a kWh that is put off costs the price of the peak over that time, times the chance that it runs out. A vehicle
 charges early where that is more than it would save by waiting.
+
+Early in the month a rise costs less, since a later day may bring it in any case.
 """
 
 import numpy as np
 
-from metacurl_jax.ev.backtest.controls.base import QUARTERS, Bidder, DayInputs, Plugged, allocate, quarter_end
+from metacurl_jax.ev.backtest.controls.base import QUARTERS, SPANS, Bidder, DayInputs, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.controls.today import Today
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
-
-_AFTER = np.arange(QUARTERS) / 4  # The hours from the end of this quarter hour to each T.
-_SPANS = _AFTER + 1 / 4
 
 
 class CeilingControl:
@@ -38,23 +37,22 @@ class CeilingControl:
             return asked, until
 
         # [R, V, T] and [R, T]: the kWh that must be given from now to T, and those that fit under the ceiling.
-        stay = (plugged.due - until) / HOUR
-        owed = np.maximum(left[..., None] - power[:, None] * np.maximum(stay[:, None] - _AFTER, 0), 0)
-        must, base, used = owed.sum(axis=1), today.base_ahead(), today.used()
-        room = np.maximum(ceiling[:, :1] - base, 0).cumsum(axis=1) / 4 - used
+        owed, base, remaining = plugged.owed(now), today.base_ahead(), today.month_remaining
+        must, room = owed.sum(axis=1), np.maximum(ceiling[:, :1] - base, 0).cumsum(axis=1) / 4 - today.used()
         mean, deviation = self._newcomers(now)
 
         # What cannot fit is spread evenly over the time to T, which raises the peak least.
-        lack = must * (1 + tuning.reserve * np.minimum(_AFTER, 1)) + tuning.expected_share * mean - room
-        needed = np.minimum(must, room[:, :1] + lack / (4 * _SPANS)).max(axis=1, keepdims=True)
+        share = (tuning.share_per_hour + tuning.early_share_per_hour * remaining) * SPANS
+        lack = must + share * mean - room
+        needed = np.minimum(must, room[:, :1] + lack / (4 * SPANS)).max(axis=1, keepdims=True)
 
         spare = np.maximum(ceiling - base, 0)[:, 1:].cumsum(axis=1) / 4 - must[:, 1:] - mean[1:]
         spare /= deviation[1:] + tuning.min_deviation_hours * self._inputs.usual_power
-        chance = (1 - np.tanh(tuning.steepness * spare / 2)) / 2
-        risk = ((owed[..., 1:] > 0) * (chance / _SPANS[1:])[:, None]).max(axis=2) * self._peak_price
+        chance = (1 - np.tanh(tuning.steepness * (spare + tuning.early_deviations * remaining) / 2)) / 2
+        risk = ((owed[..., 1:] > 0) * (chance / SPANS[1:])[:, None]).max(axis=2) * self._peak_price
         wanted = np.where(risk > loss, most, np.minimum(asked * hours, most))
 
-        order, given = np.argsort(stay - left / power, axis=1, kind="stable"), least
+        order, given = np.argsort(plugged.due - HOUR * left / power, axis=1, kind="stable"), least
         for total, each in ((needed * (needed > room[:, :1]), most), (room[:, :1], wanted)):
             given = given + allocate(total - given.sum(axis=1, keepdims=True), np.maximum(each - given, 0), order)
         return np.where((given >= most - 1e-12) & (left > 0), power, np.maximum(forced, given / hours)), until
@@ -62,7 +60,5 @@ class CeilingControl:
     def _newcomers(self, now: int) -> tuple[Floats, Floats]:
         """[T] each. Within this quarter hour there is none to wait for, since each is steered when it comes."""
         month, step = self._inputs.month, self._today.quarter_of_day
-        mean, passed = month.mean[step], now % QUARTER / QUARTER
-        return np.append(0, mean[1:] + passed * (month.mean[(step + 1) % QUARTERS, :-1] - mean[1:])), month.deviation[
-            step
-        ]
+        mean, following = month.mean[step, 1:], month.mean[(step + 1) % QUARTERS, :-1]
+        return np.append(0, mean + now % QUARTER / QUARTER * (following - mean)), month.deviation[step]

@@ -11,7 +11,7 @@ import numpy as np
 
 from metacurl_jax.envs.charging import HOURS, IDLE
 from metacurl_jax.ev.backtest.arrivals import fleet_of
-from metacurl_jax.ev.backtest.controls.base import DayInputs, Memory, Plugged, allocate, quarter_end
+from metacurl_jax.ev.backtest.controls.base import SPANS, DayInputs, Memory, Plugged, allocate, quarter_end
 from metacurl_jax.ev.backtest.controls.plan import LossTerms, plan
 from metacurl_jax.ev.backtest.controls.today import Today
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day
@@ -55,7 +55,10 @@ class LiveControl:
         wanted = np.where(gain >= 0, most, np.minimum(late * hours, most)) - least
         gain = np.where(late > forced, np.maximum(gain, self._settings.tuning.planner.late_gain), gain)
         slack = plugged.deadline - plugged.need
-        room = (max(memory["level"], today.peak()) - today.base_ahead()[0]) / 4 - today.used()[0, 0] - least.sum()
+        # No rule keeps under the even load that the vehicles present need, so the level is at least that.
+        base, used = today.base_ahead(), today.used()[0, 0]
+        even = ((plugged.owed(now)[0].sum(axis=0) + used + base.cumsum() / 4) / SPANS).max()
+        room = (max(memory["level"], today.peak(), even) - base[0]) / 4 - used - least.sum()
         # A vehicle whose gain exceeds the price of the peak may charge above the level.
         extra = np.where(gain > self._weight, wanted, allocate(room, wanted, np.lexsort((slack, -gain))))
         full = (extra > 0) & (extra >= most - least)
@@ -69,7 +72,7 @@ class LiveControl:
         energy = plugged.left.sum() + self._inputs.month.mean[today.quarter_of_day, _NIGHT - 1]
         order = np.argsort(coming, kind="stable")
         room = np.maximum(min(ceiling, self._settings.limit or np.inf) - today.base_ahead()[order], 0).cumsum() / 4
-        full = room.searchsorted(self._settings.tuning.ceiling.crowding_hours * energy)
+        full = room.searchsorted(self._settings.tuning.ceiling.crowding * energy)
         return np.maximum(prices, coming[order[min(full, _NIGHT - 1)]])
 
     def _plan(self, now: int, hour: int, plugged: Plugged, most: float) -> None:

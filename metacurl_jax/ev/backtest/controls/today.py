@@ -51,6 +51,14 @@ class Today:
         """The kWh that have plugged in."""
         return float(self._memory["arrived"])
 
+    @property
+    def month_remaining(self) -> float:
+        """The share of this month that is still to come."""
+        begins, ends = (
+            (self._months[self._at] + np.arange(2)).astype("datetime64[M]").astype("datetime64[s]").view(np.int64)
+        )
+        return float((ends - self._market.clock.wall(self._now)) / (ends - begins))
+
     def used(self) -> Floats:
         """[R, 1], the kWh that the chargers have drawn in this quarter hour."""
         return self._memory["load"][:, self._at, None] / 4
