@@ -100,7 +100,7 @@ def which_to_charge(
     with remembered(stored, inputs, kept, day, instant, warnings) as memory:
         if memory.get("lacked", 0) != (missing or 0):
             # They were made without prices that have come since.
-            for made in ("foreseen_in", *["hour"] * (settings.control == "live")):
+            for made in ("foreseen_in", "planned", *["hour"] * (settings.control == "live")):
                 memory.pop(made, None)
         kw, until = site_control(settings, inputs, day, market, stays, memory).orders(instant, plugged)
         memory["lacked"] = missing or 0

@@ -82,7 +82,7 @@ def plugged_of(
     }
     need = HOUR * columns["energy"] / columns["power"]
     deadline = deadlines(columns["plug_in"], need, columns["stated"], inputs.margin, settings)
-    plugged = Plugged(**columns | {"left": columns["left"][None]}, deadline=deadline, due=deadline)
+    plugged = Plugged(**columns | {"left": columns["left"][None]}, deadline=deadline, due=deadline, latest=deadline)
     return [name for _, name in rows], plugged, warnings
 
 

@@ -118,7 +118,8 @@ def _newcomers(windows: Windows, days: int, tuning: PeakCeiling) -> tuple[np.nda
     for ahead, kwh in enumerate(np.maximum(windows.energy - windows.power * later, 0)):
         owed[ahead] = np.bincount(quarter, kwh, days * QUARTERS) + np.roll(owed[ahead - 1], -1)
     by_day = owed.reshape(QUARTERS, days, QUARTERS).T
-    weights = np.where(np.arange(days, 0, -1) % 7 == 0, tuning.weekday_weight, 1)
+    ages = np.arange(days, 0, -1)
+    weights = np.exp(-ages / tuning.memory_days) * np.where(ages % 7 == 0, tuning.weekday_weight, 1)
     mean, spread = weights @ by_day / weights.sum(), by_day.std(axis=1) * (1 + tuning.small_sample_days / days)
     # A busy weekday varies more, as a count does.
     spread *= np.sqrt((mean[0, -1] + 1) / (by_day[0, :, -1].mean() + 1))

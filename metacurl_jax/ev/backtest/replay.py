@@ -43,7 +43,7 @@ def replay(control: Control, day: Day, sessions: Sessions, deadline: Floats, lef
         here = here[(sessions.plug_out[here] > now) & left[:, here].any(axis=0)]
         power, owed, ends = sessions.power[here], left[:, here], deadline[here]
         times, whose = (
-            (sessions.plug_in[here], sessions.stated[here], ends, ends),
+            (sessions.plug_in[here], sessions.stated[here], ends, ends, ends),
             (unknown[here], sessions.driver[here], sessions.station[here]),
         )
         plugged = Plugged(here, *times, power, sessions.energy[here], owed, *whose)

@@ -79,7 +79,8 @@ class Plugged(NamedTuple):
     Attributes:
         number: identifies a vehicle.
         stated, deadline: when it means to leave, and when it is to be full.
-        due: when it is to be full even at the cost of a new peak. It is the deadline, unless that was forecast.
+        due, latest: when it is to be full even at the cost of a new peak for the day, and for the month. Both are
+            the deadline, unless that was forecast.
         energy, left: kWh in all, and [R, V] still to come.
         unknown: whether only its energy so far is known. `ForeseenControl` then replaces its times and energies.
         driver, station: as in `Sessions`.
@@ -90,6 +91,7 @@ class Plugged(NamedTuple):
     stated: NDArray[np.int64]
     deadline: Floats
     due: Floats
+    latest: Floats
     power: Floats
     energy: Floats
     left: Floats
@@ -106,9 +108,9 @@ class Plugged(NamedTuple):
         """Their indices by laxity, which is the time that a vehicle can still wait. The least comes first."""
         return np.argsort(self.stated - self.need, kind="stable")
 
-    def owed(self, now: int) -> Floats:
-        """[R, V, 96], the kWh that must be given from now to each of `SPANS`, for all to be full when they are due."""
-        later = (self.due - (quarter_end(now) - QUARTER))[:, None] / HOUR - SPANS
+    def owed(self, now: int, deadline: Floats) -> Floats:
+        """[R, V, 96], the kWh that must be given from now to each of `SPANS`, to keep each deadline."""
+        later = (deadline - (quarter_end(now) - QUARTER))[:, None] / HOUR - SPANS
         return np.maximum(self.left[..., None] - self.power[:, None] * np.maximum(later, 0), 0)
 
     def forced(self, now: int, deadline: Floats | None = None) -> Floats:

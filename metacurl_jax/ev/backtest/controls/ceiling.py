@@ -27,24 +27,32 @@ class CeilingControl:
 
     def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
         today, tuning, until = self._today, self._tuning, quarter_end(now)
-        left, power, hours, forced = plugged.left, plugged.power, (until - now) / HOUR, plugged.forced(now, plugged.due)
+        left, power, hours, forced = (
+            plugged.left,
+            plugged.power,
+            (until - now) / HOUR,
+            plugged.forced(now, plugged.latest),
+        )
         least, most = np.minimum(forced * hours, left), np.minimum(power * hours, left)
         if not (most - least > 1e-9).any():
             return forced, until
         ceiling = today.ceiling()
         asked, loss = self._bidder.bids(now, plugged, float(ceiling[0, 0]))
-        if np.isinf(ceiling[0, 0]):
+        base, used = today.base_ahead(), today.used()
+        if np.isinf(ceiling[0, 0]) or (
+            (asked >= power).all() and (4 * (most.sum(axis=1) + used[:, 0]) + base[0] <= ceiling[:, 0]).all()
+        ):
             return asked, until
 
         # [R, V, T] and [R, T]: the kWh that must be given from now to T, and those that fit under the ceiling.
-        owed, base, remaining = plugged.owed(now), today.base_ahead(), today.month_remaining
-        must, room = owed.sum(axis=1), np.maximum(ceiling[:, :1] - base, 0).cumsum(axis=1) / 4 - today.used()
+        owed, remaining = plugged.owed(now, plugged.due), today.month_remaining
+        must, room = owed.sum(axis=1), np.maximum(ceiling[:, :1] - base, 0).cumsum(axis=1) / 4 - used
         mean, deviation = self._newcomers(now)
 
         # What cannot fit is spread evenly over the time to T, which raises the peak least.
         share = (tuning.share_per_hour + tuning.early_share_per_hour * remaining) * SPANS
-        lack = must + share * mean - room
-        needed = np.minimum(must, room[:, :1] + lack / (4 * SPANS)).max(axis=1, keepdims=True)
+        firm = must if plugged.latest is plugged.due else plugged.owed(now, plugged.latest).sum(axis=1)
+        needed = np.minimum(firm, room[:, :1] + (firm + share * mean - room) / (4 * SPANS)).max(axis=1, keepdims=True)
 
         spare = np.maximum(ceiling - base, 0)[:, 1:].cumsum(axis=1) / 4 - must[:, 1:] - mean[1:]
         spare /= deviation[1:] + tuning.min_deviation_hours * self._inputs.usual_power

@@ -10,9 +10,16 @@ from metacurl_jax.ev.backtest.stays import Stays
 
 
 class ForeseenControl:
-    """For one fleet. A forecast is made at the plug-in, each full hour, and when its energy is nearly given."""
+    """For one fleet. A forecast is made at the plug-in, each full hour, and when its energy is nearly given.
 
-    def __init__(self, control: Control, stays: Stays, market: Market, memory: Memory) -> None:
+    With `slack`, a vehicle that has been put off sets no new peak for the month until it has waited so many seconds.
+    The others draw what they would on arrival, so the month's peak then stays under that of charging on arrival.
+    """
+
+    def __init__(
+        self, control: Control, stays: Stays, market: Market, memory: Memory, slack: float | None = None
+    ) -> None:
+        self._slack = slack
         self._control, self._stays, self._market, self._memory = control, stays, market, memory
 
     def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
@@ -33,12 +40,15 @@ class ForeseenControl:
             figures[:, due] = self._stays.outlook(now, *whose, delivered[due], plugged.power[due], prices)
             figures[0, due] += delivered[due]
         memory.update(foreseen_in=hour, foreseen=plugged.number, forecasts=figures)
-        energy, deadline, latest = figures
-        stated = np.where(plugged.unknown, latest.astype(np.int64), plugged.stated)
+        energy, deadline, due = figures
+        latest, put_off = due, now - plugged.plug_in - HOUR * delivered / plugged.power
+        if self._slack is not None:
+            last = plugged.plug_in + HOUR * energy / plugged.power + self._slack
+            latest = np.where(plugged.unknown & (put_off > 1), np.maximum(last, due), due)
+        stated = np.where(plugged.unknown, due.astype(np.int64), plugged.stated)
         left = np.where(plugged.unknown, energy - delivered, plugged.left)
-        return self._control.orders(
-            now, plugged._replace(stated=stated, deadline=deadline, due=latest, energy=energy, left=left)
-        )
+        seen = plugged._replace(stated=stated, deadline=deadline, due=due, latest=latest, energy=energy, left=left)
+        return self._control.orders(now, seen)
 
 
 def with_forecasts(sessions: Sessions, stays: Stays, market: Market) -> Sessions:

@@ -1,4 +1,4 @@
-"""A day under a plan that is revised every hour.
+"""A day under a plan that is revised every hour in which the site is busy.
 
 The plan is for the mean field, in whole hours. It gives a target level for the load, and a shadow price for each coming
 hour. A real vehicle charges now if it would otherwise use a dearer quarter hour. Those that gain most are served first,
@@ -46,7 +46,7 @@ class LiveControl:
             prices = (prices - prices.mean()) / (self._inputs.spread or np.std(prices - prices[0]) or 1)
             memory.update(hour=hour, prices=prices)
             if self._plans:
-                self._plan(now, hour, plugged, min(ceiling, self._settings.limit or np.inf))
+                self._revise(now, hour, plugged, min(ceiling, self._settings.limit or np.inf))
         if not self._plans:
             gain = self._gains(now, plugged, self._crowded(now, plugged, ceiling))
             return np.where(gain >= 0, plugged.power, late)[None], -gain
@@ -55,10 +55,13 @@ class LiveControl:
         wanted = np.where(gain >= 0, most, np.minimum(late * hours, most)) - least
         gain = np.where(late > forced, np.maximum(gain, self._settings.tuning.planner.late_gain), gain)
         slack = plugged.deadline - plugged.need
-        # No rule keeps under the even load that the vehicles present need, so the level is at least that.
         base, used = today.base_ahead(), today.used()[0, 0]
-        even = ((plugged.owed(now)[0].sum(axis=0) + used + base.cumsum() / 4) / SPANS).max()
-        room = (max(memory["level"], today.peak(), even) - base[0]) / 4 - used - least.sum()
+        level, taken = max(memory["level"], today.peak()), base[0] / 4 + used + least.sum()
+        if wanted.sum() > level / 4 - taken:
+            # No rule keeps under the even load that the vehicles present need, so the level is at least that.
+            owed = plugged.owed(now, plugged.due)[0].sum(axis=0)
+            level = max(level, ((owed + used + base.cumsum() / 4) / SPANS).max())
+        room = level / 4 - taken
         # A vehicle whose gain exceeds the price of the peak may charge above the level.
         extra = np.where(gain > self._weight, wanted, allocate(room, wanted, np.lexsort((slack, -gain))))
         full = (extra > 0) & (extra >= most - least)
@@ -74,6 +77,18 @@ class LiveControl:
         room = np.maximum(min(ceiling, self._settings.limit or np.inf) - today.base_ahead()[order], 0).cumsum() / 4
         full = room.searchsorted(self._settings.tuning.ceiling.crowding * energy)
         return np.maximum(prices, coming[order[min(full, _NIGHT - 1)]])
+
+    def _revise(self, now: int, hour: int, plugged: Plugged, most: float) -> None:
+        """Plan again, unless the last plan is recent and all the vehicles present could charge under its level."""
+        memory, today = self._memory, self._today
+        recent = hour - memory.get("planned", -np.inf) < self._settings.tuning.planner.quiet_hours
+        if not recent or plugged.power.sum() + today.base_ahead()[0] > max(memory["level"], today.peak()):
+            self._plan(now, hour, plugged, most)
+        age, prices = hour - memory["planned"], memory["prices"].reshape(HOURS_AHEAD, 4)
+        shadow_prices = np.append(memory["shadow_prices"][age:], np.zeros(age))
+        # An hour's cheapest quarters fill first, so its shadow price raises them to one level (water-filling).
+        lifted = (4 * shadow_prices[:, None] + np.sort(prices, axis=1).cumsum(axis=1)) / np.arange(1, 5)
+        memory["costs"] = np.maximum(prices, lifted.min(axis=1, keepdims=True)).ravel()
 
     def _plan(self, now: int, hour: int, plugged: Plugged, most: float) -> None:
         inputs, day, memory, charger = self._inputs, self._day, self._memory, self._settings.charger
@@ -108,10 +123,8 @@ class LiveControl:
         shadow_prices[:rest] = found[day.steps[hour:]]
         if not np.isfinite(shadow_prices).all():
             raise ValueError(f"the plan for the day of {day.date} is not finite; check the prices and the estimate")
-        # An hour's cheapest quarters fill first, so its shadow price raises them to one level (water-filling).
-        lifted = (4 * shadow_prices[:, None] + np.sort(prices, axis=1).cumsum(axis=1)) / np.arange(1, 5)
-        costs = np.maximum(prices, lifted.min(axis=1, keepdims=True))
-        memory.update(policy=policy, level=unit * float(level), tomorrow=tomorrow, costs=costs.ravel())
+        memory.update(policy=policy, level=unit * float(level), tomorrow=tomorrow)
+        memory.update(planned=hour, shadow_prices=shadow_prices)
 
     def _gains(self, now: int, plugged: Plugged, costs: Floats) -> Floats:
         """[V], by how much now is cheaper than the dearest quarter hour that each vehicle would use if it waited."""

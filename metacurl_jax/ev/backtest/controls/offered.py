@@ -37,7 +37,7 @@ class OfferedControl:
             # One that is about to be full draws the same energy at any higher power, and has none to spare.
             filling = (kw[fleet] > 0) & (kw[fleet] * (quarter_end(now) - now) / HOUR >= plugged.left[fleet] - FULL)
             wanted = np.maximum(kw[fleet], filling * least)
-            kept = np.where(filling, wanted, np.minimum(plugged.forced(now, plugged.due)[fleet], wanted))
+            kept = np.where(filling, wanted, np.minimum(plugged.forced(now, plugged.latest)[fleet], wanted))
             offered = _offered(wanted, least, kept * (kept > 1e-9), order)
             if self._headroom and offered.sum() > self._headroom(now):
                 offered = _offered(kw[fleet], least, 0 * kept, order)

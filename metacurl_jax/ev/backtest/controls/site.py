@@ -8,7 +8,7 @@ from metacurl_jax.ev.backtest.controls.live import LiveControl
 from metacurl_jax.ev.backtest.controls.offered import OfferedControl
 from metacurl_jax.ev.backtest.controls.table import TableControl
 from metacurl_jax.ev.backtest.controls.today import Today
-from metacurl_jax.ev.backtest.days import Day
+from metacurl_jax.ev.backtest.days import HOUR, Day
 from metacurl_jax.ev.backtest.market import Market
 from metacurl_jax.ev.backtest.sessions import Floats
 from metacurl_jax.ev.backtest.settings import Settings
@@ -30,7 +30,8 @@ def site_control(
     if settings.limit is not None:
         control = LimitedControl(control, settings, inputs, day, today)
     control = _Metered(OfferedControl(control, settings.min_current, headroom), today)
-    return ForeseenControl(control, stays, market, memory) if stays else control
+    slack = None if settings.demand_charge else HOUR * settings.max_slack
+    return ForeseenControl(control, stays, market, memory, slack) if stays else control
 
 
 def least_laxity_control(settings: Settings, market: Market, stays: Stays | None) -> Control:

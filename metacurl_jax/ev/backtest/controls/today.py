@@ -32,9 +32,9 @@ class Today:
         if any_new := new.any():
             start, energy, power = plugged.plug_in[new], plugged.energy[new], plugged.power[new]
             memory["arrived"] += float(energy.sum())
-            memory["on_arrival"] += block_load(
-                start * 1.0, start + HOUR * energy / power, power, day.start, self._quarters
-            )
+            # A forecast need counts by half, so that this is hardly ever more than the real load.
+            end = start + HOUR * energy / power / (1 + plugged.unknown[new])
+            memory["on_arrival"] += block_load(start.astype(float), end, power, day.start, self._quarters)
         if any_new or self._at // 4 != self._hour:
             self._look_ahead()
 

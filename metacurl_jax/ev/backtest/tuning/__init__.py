@@ -44,7 +44,9 @@ class Tuning:
     """One group of numbers for each part, as in `Settings(tuning=Tuning(planner=LivePlanner(iterations=30)))`."""
 
     forecast: SimilarDays = field(default_factory=SimilarDays)
-    base_load: SimilarDays = SimilarDays(fast_days=7.0, error_persistence=0.8, error_hours=6.0)
+    base_load: SimilarDays = field(
+        default_factory=lambda: SimilarDays(fast_days=7.0, error_persistence=0.8, error_hours=6.0)
+    )
     model: FleetModel = field(default_factory=FleetModel)
     multiplier: DualAscent = field(default_factory=DualAscent)
     margin: DepartureMargin = field(default_factory=DepartureMargin)

@@ -60,6 +60,7 @@ class LivePlanner(Checked):
         peak_price: of one kW of peak at congestion weight 1, in price spreads times hours. With the default, a
             weight gives about the same peak as under a table.
         iterations: of mirror descent for each plan.
+        quiet_hours: a plan is kept this long while all the vehicles present could charge under its level.
         warm_start_mixing: the share of the uniform policy that is mixed into the last plan to start from. A nearly
             deterministic policy would take many iterations to change.
         first_plans: how often a day's first plan is repeated, to estimate tomorrow's shadow prices.
@@ -69,7 +70,8 @@ class LivePlanner(Checked):
     """
 
     peak_price: float = 2.0
-    iterations: int = 6
+    iterations: int = 5
+    quiet_hours: int = 3
     warm_start_mixing: float = 0.05
     first_plans: int = 3
     charger_surplus: float = 10.0
@@ -83,7 +85,8 @@ class PeakCeiling(Checked):
 
     Attributes:
         window_days: the latest days, from which the vehicles to come and the base load's errors are estimated.
-        weekday_weight: of those that are the coming day's weekday.
+        memory_days, weekday_weight: the weight of a day falls with this time constant, and is multiplied if it is the
+            coming day's weekday.
         small_sample_days: the deviation of their energy is multiplied by 1 + small_sample_days / days.
         min_deviation_hours: so many hours of one vehicle's charge are added to it.
         steepness, early_deviations: with a share r of the month to come, the chance that z deviations of spare energy
@@ -102,6 +105,7 @@ class PeakCeiling(Checked):
     """
 
     window_days: int = 42
+    memory_days: float = 28.0
     weekday_weight: float = 3.0
     small_sample_days: float = 3.0
     min_deviation_hours: float = 0.1
@@ -116,7 +120,7 @@ class PeakCeiling(Checked):
     crowding: float = 0.87
     peak_days: int = 14
     sure_chance: float = 1e-4
-    unbilled_peak_price: float = 30.0
+    unbilled_peak_price: float = 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
