@@ -10,6 +10,7 @@ from metacurl_jax.envs.charging import HOURS
 from metacurl_jax.ev.backtest.controls.base import QUARTERS, MonthInputs
 from metacurl_jax.ev.backtest.days import HOUR, QUARTER, Day, month_of
 from metacurl_jax.ev.backtest.market import Market
+from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.programme import Peaks, Unsolved, Windows, least_cost
 from metacurl_jax.ev.backtest.progress import Progress
 from metacurl_jax.ev.backtest.sessions import Floats, Sessions, block_load
@@ -20,10 +21,8 @@ _DAY, _MONTH_DAYS = HOURS * HOUR, 31
 _UNKNOWN_KWH = 1e9
 
 
-def month_inputs(
-    progress: Progress, day: Day, market: Market, margin: float, reserve: Floats, settings: Settings
-) -> MonthInputs:
-    """For the `day` after those of `progress`. `reserve` is that of the base load."""
+def month_inputs(progress: Progress, day: Day, market: Market, margin: float, settings: Settings) -> MonthInputs:
+    """For the `day` after those of `progress`."""
     if settings.congestion is not None and not settings.demand_charge:
         return MonthInputs.unbounded()
     tuning, played, number = settings.tuning.ceiling, len(progress.records), int(month_of(market.clock, day.start))
@@ -34,17 +33,15 @@ def month_inputs(
     peaks = (load + base[:, None]).max(axis=0, initial=0)[: len(progress.left) - (settings.limit is not None)]
 
     days = min(played, tuning.window_days)
-    recent = progress.sessions.take(progress.sessions.between(day.start - days * _DAY, day.start))
-    due = recent.due(margin, settings)
-    windows = Windows(
-        recent.plug_in - (day.start - days * _DAY), due - (day.start - days * _DAY), recent.expected, recent.power
-    )
+    start = day.start - days * _DAY
+    recent = progress.sessions.take(progress.sessions.between(start, day.start))
+    windows = Windows(recent.plug_in - start, recent.due(margin, settings) - start, recent.expected, recent.power)
     remaining = calendar.monthrange(day.date.year, day.date.month)[1] - day.date.day + 1
     if settings.demand_charge:
         level = progress.inputs.month.allowed[0] if played else 0.0
         if played and (played <= tuning.level_days or (day.date.day - 1) % tuning.level_days == 0):
             with contextlib.suppress(Unsolved):
-                level = _best_level(windows, days, remaining, day.start, progress, reserve, settings)
+                level = _best_level(windows, days, remaining, start, progress.meter, settings)
         allowed = np.full(2, level)
     else:
         daily = np.array([record.on_arrival for record in progress.records[-tuning.peak_days :]])
@@ -67,14 +64,12 @@ def on_arrival_load(sessions: Sessions, left: Floats, start: int, quarters: int)
 
 
 def base_reserve(market: Market, day: Day, tuning: PeakCeiling) -> Floats:
-    """[24], a high quantile of the recent errors of the base load's forecast, at each step and those beside it."""
-    errors = market.base_errors(day.start, tuning.window_days)
-    if not (seen := errors[~np.isnan(errors)]).any():
-        return np.zeros(HOURS)
-    errors = np.concatenate([np.roll(errors, shift, axis=1) for shift in (-1, 0, 1)])
-    return np.maximum(
-        np.nanquantile(np.vstack([errors, np.full(HOURS, np.median(seen))]), tuning.base_quantile, axis=0), 0
-    )
+    """[24], the largest recent error of the base load's forecast, at each step and those beside it.
+
+    With less, each error would raise the peak, and the chargers would then fill up to that.
+    """
+    errors = np.fmax.reduce(market.base_errors(day.start, tuning.window_days), axis=0, initial=0)
+    return np.max([np.roll(errors, shift) for shift in (-1, 0, 1)], axis=0)
 
 
 def _sure_peak(daily: Floats, days: int, tuning: PeakCeiling) -> float:
@@ -82,30 +77,21 @@ def _sure_peak(daily: Floats, days: int, tuning: PeakCeiling) -> float:
     return float(np.quantile(daily, tuning.sure_chance ** (1 / days))) if len(daily) else 0.0
 
 
-def _best_level(
-    windows: Windows, days: int, remaining: int, now: int, progress: Progress, reserve: Floats, settings: Settings
-) -> float:
-    """The peak that is worth paying for, if the `remaining` days of the month are like the latest `days`.
+def _best_level(windows: Windows, days: int, remaining: int, start: int, meter: Meter, settings: Settings) -> float:
+    """The peak that is worth paying for, if the `remaining` days of the month are like the `days` from `start`.
 
     A day may pass it at a share of the demand charge, so that a few extreme days do not decide.
     """
     assert settings.demand_charge
-    tuning, price, start = settings.tuning.ceiling, 1e3 * settings.demand_charge, now - days * _DAY
-    prices, fees, base = (progress.meter.quarters(name, start, days * HOURS) for name in progress.meter._fields)
-    # The last vehicles finish in days like the first.
+    price, by_hour = 1e3 * settings.demand_charge, dataclasses.replace(settings.tuning.rivals, exact_variables=1)
+    prices, fees, base = (meter.quarters(name, start, days * HOURS) for name in Meter._fields)
+    # The last vehicles finish in two more days, at the prices of the first.
     period = np.arange((days + 2) * QUARTERS) // QUARTERS
-    prices, base = (
-        np.resize(np.nan_to_num(series), len(period))
-        for series in (prices + fees, base + np.resize(reserve.repeat(4), len(base)))
-    )
-    base = np.where(period < days, base, base.min())
-    peaks = Peaks(period, np.full(days + 2, tuning.excess_share * price), price * days / remaining)
-    best = least_cost(
-        windows, prices, base, peaks, None, dataclasses.replace(settings.tuning.rivals, exact_variables=1)
-    )
+    prices, base = np.resize(prices + fees, len(period)), np.pad(base, (0, 2 * QUARTERS), "minimum")
+    peaks = Peaks(period, np.full(days + 2, settings.tuning.ceiling.excess_share * price), price * days / remaining)
+    best = least_cost(windows, np.nan_to_num(prices), np.nan_to_num(base), peaks, None, by_hour)
     assert best is not None
-    # The share is of the chargers' part alone.
-    return float(best.level - (1 - tuning.level_share) * max(best.level - base.max(), 0))
+    return best.level
 
 
 def _newcomers(windows: Windows, days: int, tuning: PeakCeiling) -> tuple[np.ndarray, np.ndarray]:

@@ -138,7 +138,7 @@ class Steering:
                 sessions, 0 if settings.limit is None else len(progress.records), day.start, tuning.guard
             ),
             reserve,
-            month_inputs(progress, day, market, margin, reserve, settings),
+            month_inputs(progress, day, market, margin, settings),
             habits,
         )
         return progress._replace(inputs=inputs)

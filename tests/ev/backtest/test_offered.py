@@ -15,7 +15,7 @@ def test_orders_can_be_offered_and_keep_the_limit_or_else_every_deadline(limited
     for count in rng.integers(1, 8, 300):
         power, left, zeros = rng.choice([3.6, 7.2, 11], count), rng.exponential(3, count), np.zeros(count, int)
         deadline = 3600 * left / power + rng.uniform(0, 1500, count)
-        plugged = Plugged(zeros, zeros, deadline, deadline, deadline, power, left, left[None], zeros > 0, zeros, zeros)
+        plugged = Plugged(zeros, zeros, *[deadline] * 4, power, left, left[None], zeros > 0, zeros, zeros)
         asked = np.maximum(plugged.forced(0), power * rng.uniform(-0.5, 1, count))
         control = SimpleNamespace(orders=lambda *_, asked=asked: (asked, 900))
         (kw,), _ = OfferedControl(control, 6, (lambda _, asked=asked: asked.sum()) if limited else None).orders(

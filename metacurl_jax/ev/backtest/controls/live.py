@@ -72,10 +72,10 @@ class LiveControl:
         """The prices, with those of the quarter hours that will be full raised to that of the next (water-filling)."""
         prices, today = self._memory["prices"], self._today
         coming = prices[(now - self._day.start) % HOUR // QUARTER :][:_NIGHT]
-        energy = plugged.left.sum() + self._inputs.month.mean[today.quarter_of_day, _NIGHT - 1]
+        expected = self._inputs.month.mean[today.quarter_of_day, _NIGHT - 1]
         order = np.argsort(coming, kind="stable")
         room = np.maximum(min(ceiling, self._settings.limit or np.inf) - today.base_ahead()[order], 0).cumsum() / 4
-        full = room.searchsorted(self._settings.tuning.ceiling.crowding * energy)
+        full = room.searchsorted(plugged.left.sum() + self._settings.tuning.ceiling.crowding * expected)
         return np.maximum(prices, coming[order[min(full, _NIGHT - 1)]])
 
     def _revise(self, now: int, hour: int, plugged: Plugged, most: float) -> None:

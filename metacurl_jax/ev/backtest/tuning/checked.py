@@ -5,7 +5,7 @@ import numpy as np
 _MAY_BE_ZERO = {
     *("slow_weight", "weekend_similarity", "workday_similarity", "error_persistence", "reserve", "max_mixing"),
     *("target", "table_wait_hours", "warm_start_mixing", "small_sample_safety", "other_day_starts"),
-    *("small_sample_days", "early_deviations", "share_per_hour", "early_share_per_hour", "level_share", "crowding"),
+    *("small_sample_days", "early_deviations", "share_per_hour", "early_share_per_hour", "crowding"),
 }
 
 

@@ -93,12 +93,10 @@ class PeakCeiling(Checked):
             run out and so raise its peak is 1 / (1 + exp(steepness · (z + early_deviations · r))).
         share_per_hour, early_share_per_hour: the ceiling is raised as far as is needed to serve the vehicles present,
             and h · (share_per_hour + early_share_per_hour · r) times the energy expected within h hours.
-        base_quantile: of the base load's errors. That much is kept free.
         level_days: under a demand charge, the peak that is worth paying for is worked out every so many days.
         excess_share: in that, a day that passes the peak pays this share of the demand charge.
-        level_share: the share of that peak which is taken up in advance.
-        crowding: under live control, the cheapest hours count as full for this multiple of the time that the
-            energy present and expected takes at the ceiling. They then cost as much as the next.
+        crowding: under live control, the share of the expected energy that competes with the vehicles present for the
+            cheapest hours. Those that they would fill cost as much as the next.
         peak_days, sure_chance: with no demand charge, the ceiling is a load that charging on arrival will pass in the
             month but for this chance, if its days are like so many latest ones.
         unbilled_peak_price: of a kW above that ceiling, in price spreads times hours.
@@ -113,11 +111,9 @@ class PeakCeiling(Checked):
     early_deviations: float = 1.0
     share_per_hour: float = 0.022
     early_share_per_hour: float = 0.056
-    base_quantile: float = 0.98
     level_days: int = 7
     excess_share: float = 0.4
-    level_share: float = 0.95
-    crowding: float = 0.87
+    crowding: float = 0.6
     peak_days: int = 14
     sure_chance: float = 1e-4
     unbilled_peak_price: float = 8.0
