@@ -17,8 +17,8 @@ def margin_after(sessions: Sessions, left: Floats, now: int, settings: Settings)
     that misses everything is added, to allow for what has not been seen. The energy that was really missed, `left` [S],
     is less than the worst case. The unused allowance is carried forward.
     """
-    if settings.limit is not None:
-        # A limited site must deliver what least-laxity-first does, and that rule never puts charge off.
+    if settings.limit is not None and not settings.demand_charge:
+        # For a price alone, a limited site is to deliver what least-laxity-first does, which puts no charge off.
         return NO_DELAY
     ended, tuning = sessions.plug_out <= now, settings.tuning.margin
     recent = sessions.take(np.flatnonzero(ended)[-tuning.window_sessions :])

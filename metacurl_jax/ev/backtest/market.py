@@ -25,7 +25,9 @@ class Market:
         walls = meter.clock.wall(self._origin + QUARTER * np.arange(4 * hours)) // QUARTER
 
         def series(name: str, forecast: SimilarDays) -> _Series:
-            return _Series(meter.quarters(name, self._origin, hours), walls, forecast)
+            given = getattr(meter, name)
+            latest = given.value[: given.end.searchsorted(start, side="right")][-7 * _QUARTERS :]
+            return _Series(meter.quarters(name, self._origin, hours), walls, forecast, latest.max(initial=0))
 
         self._prices = series("prices", tuning.forecast)
         self._fees = meter.tariff and series("tariff", tuning.forecast)
@@ -91,9 +93,13 @@ class Market:
 
 
 class _Series:
-    """Values by the quarter hour, and their forecast by `SimilarDays`. `walls` count the site's quarter hours."""
+    """Values by the quarter hour, and their forecast by `SimilarDays`. `walls` count the site's quarter hours.
 
-    def __init__(self, values: Floats, walls: NDArray[np.int64], forecast: SimilarDays) -> None:
+    With no recent value to go by, the forecast is the `fallback`.
+    """
+
+    def __init__(self, values: Floats, walls: NDArray[np.int64], forecast: SimilarDays, fallback: float) -> None:
+        self._fallback = fallback
         self.values, self._forecast, self._weights = values, forecast, _lag_weights(forecast)
         self._walls = walls - (walls[0] // (7 * _QUARTERS) - 9) * 7 * _QUARTERS
         self._by_wall = np.full(self._walls.max() + 1, np.nan)
@@ -102,7 +108,7 @@ class _Series:
         self._made: dict[int, Floats] = {}
 
     def expected(self, now: int, unknown: int) -> Floats:
-        """[4 × HOURS_AHEAD] from the quarter `now`, knowing the values before `unknown`. `now` decides that."""
+        """[4 × HOURS_AHEAD] from the quarter `now`, knowing the values before `unknown`. It is cached by `now`."""
         if now not in self._made:
             self._made[now] = self._expected(now, unknown)
             self._made[now].flags.writeable = False
@@ -130,7 +136,7 @@ class _Series:
             decay = np.exp(-np.abs(at - at[latest[-1]]) / (4 * self._forecast.error_hours))
             expected += ~known * self._forecast.error_persistence * decay * (expected - usual)[latest].mean()
         if (blank := np.isnan(expected)).any():
-            expected[blank] = 0 if blank.all() else expected[~blank].mean()
+            expected[blank] = self._fallback if blank.all() else expected[~blank].mean()
         # Rounded, so that equal prices stay equal.
         return expected[4:].round(9)
 

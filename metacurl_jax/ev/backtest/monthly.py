@@ -38,11 +38,12 @@ def month_inputs(progress: Progress, day: Day, market: Market, margin: float, se
     windows = Windows(recent.plug_in - start, recent.due(margin, settings) - start, recent.expected, recent.power)
     remaining = calendar.monthrange(day.date.year, day.date.month)[1] - day.date.day + 1
     if settings.demand_charge:
-        level = progress.inputs.month.allowed[0] if played else 0.0
+        level, later = progress.inputs.month.allowed if played else (0.0, 0.0)
         if played and (played <= tuning.level_days or (day.date.day - 1) % tuning.level_days == 0):
             with contextlib.suppress(Unsolved):
                 level = _best_level(windows, days, remaining, start, progress.meter, settings)
-        allowed = np.full(2, level)
+        # The level falls as the month runs out. A later month starts from this one's highest.
+        allowed = np.array([level, level if day.date.day == 1 else max(level, later)])
     else:
         daily = np.array([record.on_arrival for record in progress.records[-tuning.peak_days :]])
         allowed = np.array([_sure_peak(daily, left, tuning) for left in (remaining, _MONTH_DAYS)])

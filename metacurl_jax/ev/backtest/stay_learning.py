@@ -59,7 +59,7 @@ def learn(
 
 
 def _risk_price(totals: Floats, tuning: StayForecast) -> float:
-    """A barrier on the allowance that is left, counted in sessions of the mean energy."""
+    """It rises without bound as the unused allowance, counted in sessions of the mean energy, falls to 0."""
     count, energy, missed = totals
     unused = count * (tuning.target - missed / energy) if energy else 0.0
     return float(tuning.min_risk_price * max(tuning.reserve_sessions / unused, 1) ** 2) if unused > 0 else np.inf

@@ -59,8 +59,9 @@ def missed_targets(summary: Summary) -> list[str]:
         )
     learned = summary["departures"]["kind"] == "learned"
     if settings["limit"] is not None:
-        # Where stays are forecast, some energy is risked on purpose.
-        allowed = 1.5e-6 + learned * _MOST_MISSED * replay["wanted_mwh"]
+        # Some energy is risked on purpose where stays are forecast, or a margin serves a demand charge.
+        risked = learned or bool(settings["demand_charge"] and replay["stated_departures"])
+        allowed = 1.5e-6 + risked * _MOST_MISSED * replay["wanted_mwh"]
         if (more := replay["undelivered_mwh"]["learner"] - replay["undelivered_mwh"]["least_laxity"]) > allowed:
             warnings.append(
                 f"{1e3 * more:.3f} kWh more were left undelivered than under least-laxity-first; "

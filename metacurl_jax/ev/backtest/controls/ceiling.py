@@ -49,9 +49,10 @@ class CeilingControl:
         must, room = owed.sum(axis=1), np.maximum(ceiling[:, :1] - base, 0).cumsum(axis=1) / 4 - used
         mean, deviation = self._newcomers(now)
 
-        # What cannot fit is spread evenly over the time to T, which raises the peak least.
+        # What cannot fit by T is spread evenly over the time to T, which raises the peak least. So this quarter hour
+        # needs its own room and its part of that. Only what may not be held back any longer counts.
         share = (tuning.share_per_hour + tuning.early_share_per_hour * remaining) * SPANS
-        firm = must if plugged.latest is plugged.due else plugged.owed(now, plugged.latest).sum(axis=1)
+        firm = must if (plugged.latest == plugged.due).all() else plugged.owed(now, plugged.latest).sum(axis=1)
         needed = np.minimum(firm, room[:, :1] + (firm + share * mean - room) / (4 * SPANS)).max(axis=1, keepdims=True)
 
         spare = np.maximum(ceiling - base, 0)[:, 1:].cumsum(axis=1) / 4 - must[:, 1:] - mean[1:]
@@ -60,6 +61,7 @@ class CeilingControl:
         risk = ((owed[..., 1:] > 0) * (chance / SPANS[1:])[:, None]).max(axis=2) * self._peak_price
         wanted = np.where(risk > loss, most, np.minimum(asked * hours, most))
 
+        # Least laxity first: what is needed, even above the ceiling, and then what is wanted under it.
         order, given = np.argsort(plugged.due - HOUR * left / power, axis=1, kind="stable"), least
         for total, each in ((needed * (needed > room[:, :1]), most), (room[:, :1], wanted)):
             given = given + allocate(total - given.sum(axis=1, keepdims=True), np.maximum(each - given, 0), order)

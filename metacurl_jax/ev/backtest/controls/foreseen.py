@@ -32,13 +32,13 @@ class ForeseenControl:
         if memory.get("foreseen_in") == hour:
             rows, before = np.nonzero(plugged.unknown[:, None] & (plugged.number[:, None] == memory["foreseen"]))
             figures[:, rows] = memory["forecasts"][:, before]
-        if (due := plugged.unknown & (figures[0] - delivered < plugged.power * (QUARTER / HOUR + 1e-6))).any():
+        if (ask := plugged.unknown & (figures[0] - delivered < plugged.power * (QUARTER / HOUR + 1e-6))).any():
             whose, prices = (
-                (plugged.plug_in[due], plugged.driver[due], plugged.station[due]),
+                (plugged.plug_in[ask], plugged.driver[ask], plugged.station[ask]),
                 self._market.expected(hour),
             )
-            figures[:, due] = self._stays.outlook(now, *whose, delivered[due], plugged.power[due], prices)
-            figures[0, due] += delivered[due]
+            figures[:, ask] = self._stays.outlook(now, *whose, delivered[ask], plugged.power[ask], prices)
+            figures[0, ask] += delivered[ask]
         memory.update(foreseen_in=hour, foreseen=plugged.number, forecasts=figures)
         energy, deadline, due = figures
         latest, put_off = due, now - plugged.plug_in - HOUR * delivered / plugged.power

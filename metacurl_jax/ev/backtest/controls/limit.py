@@ -48,7 +48,7 @@ class LimitedControl:
 
     def orders(self, now: int, plugged: Plugged) -> tuple[Floats, int]:
         (wanted,), until = self._control.orders(now, plugged)
-        if (waiting := wanted < plugged.power).any():
+        if (waiting := wanted < plugged.power).any() and not self._far_below(plugged):
             safe = np.where(self._may_wait(now, plugged, waiting, 1), wanted, plugged.power)
             today, usual = self._today, self._inputs.usual_peak
             level = np.inf if self._limit <= usual else max(today.peak(), self._tuning.free_peak_share * usual)
@@ -61,6 +61,11 @@ class LimitedControl:
         if wanted.sum() <= (room := self._today.headroom()):
             return wanted[None], until
         return LeastLaxity(lambda now: room, self._tuning).orders(now, plugged)
+
+    def _far_below(self, plugged: Plugged) -> bool:
+        """Under a demand charge, a guard that acts without need would set the peak for a month."""
+        most = max(plugged.power.sum() + self._today.base_ahead().max(), self._inputs.usual_peak)
+        return self._billed and most <= self._tuning.unguarded_share * self._limit
 
     def _may_wait(self, now: int, plugged: Plugged, waiting: NDArray[np.bool_], share: float) -> NDArray[np.bool_]:
         """Which `waiting` vehicles would still be served if this `share` of the expected arrivals came."""

@@ -24,11 +24,18 @@ class Today:
         memory, day, self._now, self._at = self._memory, self._day, now, (now - self._day.start) // QUARTER
         if "load" not in memory:
             memory.update(load=np.zeros((len(plugged.left), self._quarters)), on_arrival=np.zeros(self._quarters))
-            memory.update(arrived=0.0, seen=np.zeros(0, np.int64))
-        else:
+            memory.update(arrived=0.0, unsure=0.0, seen=np.zeros(0, np.int64))
+        same = plugged.number[:, None] == memory["seen"]
+        if len(memory["seen"]):
             hours, at = (min(now, memory["until"]) - memory["asked"]) / HOUR, (memory["asked"] - day.start) // QUARTER
-            memory["load"][:, at] += 4 * np.minimum(memory["kw"] * hours, memory["left"]).sum(axis=1)
-        new = (plugged.plug_in >= day.start) & ~(plugged.number[:, None] == memory["seen"]).any(axis=1)
+            # A vehicle of unknown need that is no longer listed may have been full at any time. What it was offered
+            # takes up room in that quarter hour, but does not count as a peak that is paid for.
+            kwh, gone = np.minimum(memory["kw"] * hours, memory["left"]), memory["unknown"] & ~same.any(axis=0)
+            memory["load"][:, at] += 4 * (kwh @ ~gone)
+            memory["unsure"] = (memory["unsure"] + float(kwh[0] @ gone)) * (at == self._at)
+        elif memory.get("asked", now) // QUARTER != now // QUARTER:
+            memory["unsure"] = 0.0
+        new = (plugged.plug_in >= day.start) & ~same.any(axis=1)
         if any_new := new.any():
             start, energy, power = plugged.plug_in[new], plugged.energy[new], plugged.power[new]
             memory["arrived"] += float(energy.sum())
@@ -39,7 +46,9 @@ class Today:
             self._look_ahead()
 
     def ordered(self, plugged: Plugged, kw: Floats, until: int) -> None:
-        self._memory.update(asked=self._now, until=until, kw=kw, left=plugged.left, seen=plugged.number)
+        self._memory.update(
+            asked=self._now, until=until, kw=kw, left=plugged.left, seen=plugged.number, unknown=plugged.unknown
+        )
 
     @property
     def quarter_of_day(self) -> int:
@@ -61,7 +70,7 @@ class Today:
 
     def used(self) -> Floats:
         """[R, 1], the kWh that the chargers have drawn in this quarter hour."""
-        return self._memory["load"][:, self._at, None] / 4
+        return self._memory["load"][:, self._at, None] / 4 + self._memory["unsure"]
 
     def peak(self) -> float:
         """The first fleet's highest quarter hour today, with the base load."""
@@ -100,19 +109,18 @@ class Today:
         read = np.where(np.isnan(read), market.base(day.start)[:past], read)
         self._base, self._ahead = np.append(read, forecast)[: self._quarters], forecast + reserve
 
-        now, current = self._months[self._at], self._months[self._at] == month.number
-        self._paid = np.maximum(current * month.peaks, self._memory["paid"] if self._memory.get("month") == now else 0)
-        allowed, later = month.allowed[0 if current else 1], month.allowed[1]
+        # `paid` is the month's peak before this hour. It is kept for later days, in case the state is not updated.
+        this, memory = self._months[self._at], self._memory
+        within = self._months == this
+        earlier = np.maximum((this == month.number) * month.peaks, memory["paid"] if memory.get("month") == this else 0)
+        self._paid = np.maximum(earlier, (memory["load"][:, :past] + read)[:, within[:past]].max(axis=1, initial=0))
+        memory.update(month=this, paid=self._paid)
+
+        allowed, later = month.allowed[int(this != month.number)], month.allowed[1]
         if self._settings.demand_charge:
             # A month's peak is bought in advance only once a day has begun in it.
-            allowed, later = allowed * (now == self._months[0]), 0.0
-            allowed = max(allowed, forecast[:QUARTERS][self._months[past : past + QUARTERS] == now].max())
+            building = forecast[:QUARTERS][within[past : past + QUARTERS]].max()
+            self._allowed = np.array([max(allowed * within[0], building), 0])
         else:
-            allowed = max(
-                allowed, (self._memory["on_arrival"] + self._base)[self._months[: self._quarters] == now].max()
-            )
-        self._allowed = np.array([allowed, later])
-        # For later days, if the state is not brought up to date. The present hour's base load is not known yet.
-        rows = self._months[:past] == now
-        self._paid = np.maximum(self._paid, (self._memory["load"][:, :past] + read)[:, rows].max(axis=1, initial=0))
-        self._memory.update(month=now, paid=self._paid)
+            on_arrival = (memory["on_arrival"] + self._base)[within[: self._quarters]].max()
+            self._allowed = np.array([max(allowed, on_arrival), later])

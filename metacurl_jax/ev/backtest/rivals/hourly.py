@@ -33,7 +33,7 @@ def hourly_load(
     """Replay the run's vehicles under `HourlyProgramme`. `forecasts` are the learner's for each day, and for after."""
     drawn, left = np.zeros(len(run.prices)), run.sessions.energy[None]
     programme = HourlyProgramme(billing, market, settings, run.origin, drawn)
-    control = _Metered(programme, run.origin, drawn)
+    control = _Drawn(programme, run.origin, drawn)
     last, hours, loads = run.days[-1], (len(drawn) - billing.played) // 4, []
     closing = Day(last.date + ONE_DAY, last.end, np.zeros(hours, np.int64), np.zeros(hours))
     for day, stays in itertools.zip_longest([*run.days, closing], forecasts):
@@ -146,7 +146,7 @@ class HourlyProgramme:
         return prices, base
 
 
-class _Metered:
+class _Drawn:
     """Adds what a control's orders have drawn so far to `drawn` [Q], in mean kW of each quarter hour from `origin`."""
 
     def __init__(self, control: Control, origin: int, drawn: Floats) -> None:

@@ -130,6 +130,8 @@ class LimitGuard(Checked):
         rounds: of removing the vehicles that would not be served, before none may wait.
         free_peak_share: load up to this share of the usual peak does not count as setting a peak.
         urgent_share: a vehicle sets a new peak only if it would not be served even beside this share of the arrivals.
+        unguarded_share: under a demand charge, any vehicle may wait while the usual peak, and the load of all those
+            present, are within this share of the limit.
     """
 
     rerank_seconds: int = 180
@@ -139,3 +141,4 @@ class LimitGuard(Checked):
     rounds: int = 3
     free_peak_share: float = 0.75
     urgent_share: float = 0.5
+    unguarded_share: float = 0.4

@@ -89,7 +89,7 @@ class StayForecast(Checked):
     weight_variance: float = 0.02
     min_variance: float = 0.02
     target: float = 0.014
-    min_risk_price: float = 7.0
+    min_risk_price: float = 10.0
     reserve_sessions: float = 5.0
     peak_value: float = 0.5
 
