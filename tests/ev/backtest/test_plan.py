@@ -40,7 +40,7 @@ def test_a_plan_is_the_optimum_of_its_loss(step, reached, most):
 
     best, first = from_general(uniform, 300), from_general(uniform, 0)
     found = plan(CHARGER, LivePlanner(iterations=300), noise, fleet, uniform, terms)
-    quick = plan(CHARGER, LivePlanner(iterations=16), noise, fleet, uniform, terms)
+    quick = plan(CHARGER, LivePlanner(), noise, fleet, uniform, terms)
     for own, share in ((found, 2e-3), (quick, 0.1)):
         assert from_general(own.policy, 0).value - best.value <= share * (first.value - best.value)
     load = terms.scale * np.sum(from_general(found.policy, 0).occupancy * CHARGER.load_features[None], (1, 2))

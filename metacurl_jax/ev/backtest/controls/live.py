@@ -7,6 +7,9 @@ while the load is under the level.
 Under a demand charge, the day's own peak costs nothing. The month's ceiling is then the level, and needs no plan.
 """
 
+import dataclasses
+import math
+
 import numpy as np
 
 from metacurl_jax.envs.charging import HOURS, IDLE
@@ -35,6 +38,9 @@ class LiveControl:
         self._weight = settings.tuning.planner.peak_price * max(inputs.congestion, _LEAST_WEIGHT)
         # With Poisson arrivals, the standard deviation of the peak load is about √(peak × one vehicle's power).
         self._smoothing = np.sqrt(inputs.usual_peak * inputs.usual_power)
+        tuning = settings.tuning.planner
+        enough = math.ceil(tuning.iterations_per_root * inputs.usual_peak / self._smoothing)
+        self._tuning = dataclasses.replace(tuning, iterations=min(tuning.iterations, enough))
 
     def bids(self, now: int, plugged: Plugged, ceiling: float) -> tuple[Floats, Floats | float]:
         memory, today, until = self._memory, self._today, quarter_end(now)
@@ -53,7 +59,7 @@ class LiveControl:
         gain = self._gains(now, plugged, memory["costs"])
         # A vehicle that is past the deadline of its forecast, but not yet due, is still to keep to the level.
         wanted = np.where(gain >= 0, most, np.minimum(late * hours, most)) - least
-        gain = np.where(late > forced, np.maximum(gain, self._settings.tuning.planner.late_gain), gain)
+        gain = np.where(late > forced, np.maximum(gain, self._tuning.late_gain), gain)
         slack = plugged.deadline - plugged.need
         base, used = today.base_ahead(), today.used()[0, 0]
         level, taken = max(memory["level"], today.peak()), base[0] / 4 + used + least.sum()
@@ -81,7 +87,7 @@ class LiveControl:
     def _revise(self, now: int, hour: int, plugged: Plugged, most: float) -> None:
         """Plan again, unless the last plan is recent and all the vehicles present could charge under its level."""
         memory, today = self._memory, self._today
-        recent = hour - memory.get("planned", -np.inf) < self._settings.tuning.planner.quiet_hours
+        recent = hour - memory.get("planned", -np.inf) < self._tuning.quiet_hours
         if not recent or plugged.power.sum() + today.base_ahead()[0] > max(memory["level"], today.peak()):
             self._plan(now, hour, plugged, most)
         age, prices = hour - memory["planned"], memory["prices"].reshape(HOURS_AHEAD, 4)
@@ -112,7 +118,7 @@ class LiveControl:
         # Without a price on tomorrow's peak, charge would pile up after the day's end. Tomorrow's shadow prices are
         # taken to equal those of today's first plan. That is a fixed point, so the first plan is repeated and averaged.
         tomorrow, first = memory.get("tomorrow", np.zeros(HOURS)), "tomorrow" not in memory
-        tuning = self._settings.tuning.planner
+        tuning = self._tuning
         for made in range(tuning.first_plans if first else 1):
             shadow_prices = np.append(np.zeros(rest), np.resize(tomorrow, HOURS_AHEAD - rest))
             terms = LossTerms(

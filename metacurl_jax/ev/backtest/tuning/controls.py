@@ -59,7 +59,8 @@ class LivePlanner(Checked):
     Attributes:
         peak_price: of one kW of peak at congestion weight 1, in price spreads times hours. With the default, a
             weight gives about the same peak as under a table.
-        iterations: of mirror descent for each plan.
+        iterations, iterations_per_root: a plan takes at most so many steps of mirror descent, and at most that many
+            times the root of the vehicles in the usual peak. A small fleet has a smoother loss.
         quiet_hours: a plan is kept this long while all the vehicles present could charge under its level.
         warm_start_mixing: the share of the uniform policy that is mixed into the last plan to start from. A nearly
             deterministic policy would take many iterations to change.
@@ -70,7 +71,8 @@ class LivePlanner(Checked):
     """
 
     peak_price: float = 2.0
-    iterations: int = 5
+    iterations: int = 16
+    iterations_per_root: float = 2.0
     quiet_hours: int = 3
     warm_start_mixing: float = 0.05
     first_plans: int = 3
