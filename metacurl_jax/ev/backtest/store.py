@@ -12,7 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 import metacurl_jax as mc
@@ -83,7 +82,7 @@ def save_progress(
         **_arrays("settled", settled.inputs),
         **_arrays("habits", settled.means),
         **_arrays("migrated", settled.migrated),
-        **{name: np.asarray(leaf) for name, leaf in _leaves(settled.fit).items()},
+        **_arrays("fit", settled.fit),
         "left": settled.left,
         "charged": settled.charged,
         "quarters": np.array([len(record.load) for record in settled.records], np.int64),
@@ -157,7 +156,7 @@ class Stored:
         days = self._named("days", DayRecord)
         if days:
             days["load"] = np.split(days["load"], extra["quarters"].cumsum()[:-1])
-        migrated, blank = self._named("migrated", MigratedDays), steering.first_fit()
+        migrated = self._named("migrated", MigratedDays)
         return Progress(
             self.first,
             tuple(DayRecord(*day) for day in zip(*days.values(), strict=True)),
@@ -169,7 +168,7 @@ class Stored:
             self.meter,
             self._inputs("settled" if self.version > 2 else "briefing"),
             MigratedDays(**migrated) if migrated else None,
-            jax.tree.unflatten(jax.tree.structure(blank), [extra[name] for name in _leaves(blank)]),
+            self._like("fit", steering.first_fit()),
         )
 
     def _inputs(self, prefix: str) -> DayInputs:
@@ -179,6 +178,12 @@ class Stored:
         parts = {"month": MonthInputs, "habits": Habits}
         nested = {name: kind(**own) for name, kind in parts.items() if (own := fields(f"{prefix}.{name}", kind))}
         return DayInputs(**fields(prefix, DayInputs), **nested)
+
+    def _like(self, prefix: str, blank: Any) -> Any:
+        """What `_arrays` took apart, in the form of `blank`."""
+        if not hasattr(blank, "_fields"):
+            return None if blank is None else self._extra[prefix]
+        return type(blank)(*(self._like(f"{prefix}.{name}", part) for name, part in blank._asdict().items()))
 
     def _named(self, prefix: str, kind: Any) -> dict[str, Any]:
         """Those of its fields that the file has."""
@@ -192,10 +197,6 @@ def _arrays(prefix: str, value: Any) -> dict[str, Any]:
     return {
         key: array for name, part in value._asdict().items() for key, array in _arrays(f"{prefix}.{name}", part).items()
     }
-
-
-def _leaves(fit: Any) -> dict[str, Any]:
-    return {f"fit{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(fit)}
 
 
 def start_of(date: datetime.date, prices: Prices, hour: int) -> int | None:

@@ -18,7 +18,7 @@ from metacurl_jax.cli import main
 from metacurl_jax.envs.charging import Charger
 from metacurl_jax.io import InputError
 from tests import ROOT
-from tests.ev.commands.support import ROWS, command, outputs, refusal
+from tests.ev.commands.support import ROWS, command, outputs, play, refusal, residents
 from tests.ev.files import HOUR, hourly_prices, local, oslo, sessions, table, write
 
 STORED = ROOT / "tests" / "stored"
@@ -156,3 +156,18 @@ def test_a_fleet_of_release_02_goes_on_with_its_stated_departures_and_its_pooled
     assert len(daily) == 10 and [{key: row[key] for key in written[0]} for row in daily[:8]] == written
     figures = json.loads(outputs(tmp_path)["summary.json"])
     assert 1e3 * figures["strategies"]["on_arrival"]["energy_mwh"] == pytest.approx(sum(row[2] for row in rows[:120]))
+
+
+@pytest.mark.slow
+def test_a_fleet_of_release_03_steers_and_goes_on(tmp_path):
+    """It learns departures under a demand charge. Of its ten days, the first three are settled."""
+    state, now = shutil.copy(STORED / "v3" / "ev_billed.state", tmp_path), oslo("2023-03-22 18:00")
+    assert which_to_charge(state, [Vehicle("d0", now, now + HOUR, 3.6, 0, 3.6)], now).kw == pytest.approx({"d0": 3.6})
+    play(tmp_path, residents(days=12), "2023-03-22", "--day-ahead", "--state", state, billed=True)
+    daily, written = (
+        rows_of(outputs(tmp_path)["daily.csv"]),
+        rows_of((STORED / "v3" / "ev_billed_daily.csv").read_text()),
+    )
+    assert len(daily) == 11 and daily[:3] == written[:3]
+    assert [day["on_arrival_cost"] for day in daily[:10]] == [day["on_arrival_cost"] for day in written]
+    assert json.loads(outputs(tmp_path)["summary.json"])["departures"]["kind"] == "learned"
