@@ -51,7 +51,9 @@ class FleetLearner:
 
     def __init__(self, make_learner: Callable[[mc.MDP], mc.Learner], settings: Settings) -> None:
         self._settings, self._live = settings, settings.control == "live"
-        learner = make_learner(settings.charger.mdp())
+        # Where no learner steers, the report still shows the arrivals. This one's estimator compiles at once.
+        mdp = settings.charger.mdp()
+        learner = make_learner(mdp) if settings.uses_learner else mc.greedy_md_curl(mdp, 0.25)
         if delay := delay_of(learner):
             raise ValueError(f"learner: it has a delay of {delay}, expected none. A backtest gives feedback every day.")
         reduced = estimator_only(learner) if self._live else None

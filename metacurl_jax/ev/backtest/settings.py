@@ -91,6 +91,11 @@ class Settings:
                 f"--max-need and --max-slack give {self.charger.states:,} states, over the limit of {_MAX_STATES:,}"
             )
 
+    @property
+    def uses_learner(self) -> bool:
+        """Live control under a demand charge needs no plan, since the day's own peak costs nothing."""
+        return self.control == "table" or self.congestion is not None or not self.demand_charge
+
     @cached_property
     def charger(self) -> Charger:
         """The model of one charger."""

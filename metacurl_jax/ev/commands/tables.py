@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+from metacurl_jax.ev.backtest.settings import Settings
 from metacurl_jax.ev.commands.outputs import Summary
 
 LABELS = {
@@ -22,8 +23,9 @@ Rows = list[list[str]]
 
 def strategy_table(summary: Summary) -> Rows:
     """One row for each strategy, with its ratios to charging on arrival."""
-    control = ", live" if summary["settings"]["control"] == "live" else ""
-    names = LABELS | {"timer": "timer at 23:00", "learner": f"learner ({summary['learner']}{control})"}
+    settings = Settings(**summary["settings"])
+    parts = [summary["learner"]] * settings.uses_learner + ["live"] * (settings.control == "live")
+    names = LABELS | {"timer": "timer at 23:00", "learner": f"learner ({', '.join(parts)})"}
     strategies = {}
     for name in filter(summary["strategies"].__contains__, names):
         strategies[names[name]] = summary["strategies"][name] | {"saved": summary["saved"][name]}

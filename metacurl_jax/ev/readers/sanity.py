@@ -66,5 +66,5 @@ def _swapped(wall: NDArray[np.float64]) -> NDArray[np.float64]:
     days = (wall // DAY).astype(np.int64).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     month, day = months.astype(np.int64) % 12, (days - months).astype(np.int64)
-    other = (months - month + day).astype("datetime64[D]") + month
+    other = (months + (day - month).astype("timedelta64[M]")).astype("datetime64[D]") + month.astype("timedelta64[D]")
     return np.where(day < 12, other.astype(np.int64) * DAY + wall % DAY, wall)

@@ -71,4 +71,4 @@ class CeilingControl:
         """[T] each. Within this quarter hour there is none to wait for, since each is steered when it comes."""
         month, step = self._inputs.month, self._today.quarter_of_day
         mean, following = month.mean[step, 1:], month.mean[(step + 1) % QUARTERS, :-1]
-        return np.append(0, mean + now % QUARTER / QUARTER * (following - mean)), month.deviation[step]
+        return np.append(np.zeros(1), mean + now % QUARTER / QUARTER * (following - mean)), month.deviation[step]

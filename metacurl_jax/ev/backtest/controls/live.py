@@ -33,7 +33,7 @@ class LiveControl:
     def __init__(
         self, settings: Settings, inputs: DayInputs, day: Day, memory: Memory, market: Market, today: Today
     ) -> None:
-        self._today, self._plans = today, settings.congestion is not None or not settings.demand_charge
+        self._today, self._plans = today, settings.uses_learner
         self._settings, self._inputs, self._day, self._memory, self._market = settings, inputs, day, memory, market
         self._weight = settings.tuning.planner.peak_price * max(inputs.congestion, _LEAST_WEIGHT)
         # With Poisson arrivals, the standard deviation of the peak load is about √(peak × one vehicle's power).
