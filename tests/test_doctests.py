@@ -26,6 +26,7 @@ NEED_AN_EXAMPLE = [
 
 
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.slow
 def test_the_examples_give_what_they_show(name):
     scope = {"mc": mc, "jax": jax, "jnp": jnp, "np": np}
     failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=scope, verbose=False)

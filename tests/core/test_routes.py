@@ -104,6 +104,7 @@ OBJECTIVE = mc.objectives.state_cost(np.cos(np.arange(30))) + mc.objectives.cong
 NOISE, OBSERVED = np.arange(1, 7) / 21, np.random.default_rng(0).integers(6, size=(4, 3))
 
 
+@pytest.mark.slow
 def test_nothing_compiles_after_an_edit():
     objectives = mc.scenarios.constant(OBJECTIVE, 4)
 

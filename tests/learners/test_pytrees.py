@@ -210,6 +210,7 @@ def test_a_setting_is_a_leaf_to_change_and_to_differentiate():
 
 
 @pytest.mark.parametrize("constraints", [None, [mc.constraints.state_cap(0.9)]], ids=["free", "constrained"])
+@pytest.mark.slow
 def test_every_tuning_number_of_the_default_learner_may_be_traced(constraints):
     learner = mc.adaptive_metacurl(MDP, constraints=constraints, contexts=2)
     assert sum(isinstance(leaf, float) for leaf in jax.tree.leaves(learner)) > 100

@@ -82,6 +82,7 @@ def test_what_does_not_move_is_not_differentiated():
     assert jax.grad(power)(2.0) == 12
 
 
+@pytest.mark.slow
 def test_the_gradient_with_a_skipped_episode_is_that_of_a_run_without_it(x64):
     both = jax.jit(jax.value_and_grad(lambda weight, given: total(greedy, weight, given), has_aux=True))
     others = jax.jit(lambda weight: total(greedy, weight, jax.tree.map(lambda leaf: leaf[GOOD], episodes()))[0])

@@ -21,6 +21,7 @@ def check(w, task, solution=None):
 
 
 @pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.slow
 def test_it_finds_the_best_repeating_plan(world):
     w = world(np.random.default_rng(0), 5)
     check(w, repeating.priced_tracking(w))

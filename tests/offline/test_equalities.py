@@ -35,6 +35,7 @@ def reference():
 
 
 @pytest.mark.parametrize("unit", [1.0, -1.0, 1e-9, 1e9])
+@pytest.mark.slow
 def test_value_violation_and_signed_multipliers_equal_cvxpys(unit):
     (best, duals), solution = reference(), solved(unit * LOAD, unit * LEVELS)
     assert solution.converged and abs(solution.value - best) <= solution.gap + 2e-6 and solution.gap < 1e-3

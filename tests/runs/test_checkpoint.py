@@ -33,6 +33,7 @@ def saved(tmp_path):
     return path, state
 
 
+@pytest.mark.slow
 def test_a_version_1_run_resumes(tmp_path):
     """The file holds the first four episodes of this run."""
     learner, (objectives, observed, noise) = mc.greedy_md_curl(MDP, 0.5), INPUTS

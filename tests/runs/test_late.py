@@ -66,6 +66,7 @@ def test_a_run_equals_a_loop_and_reports_by_episode():
     assert whole.info.ages.max(1).tolist() == list(range(1, 9))
 
 
+@pytest.mark.slow
 def test_a_bad_episode_is_reported_as_itself_even_if_its_feedback_is_still_under_way():
     with pytest.warns(RuntimeWarning, match="2 of 8"):
         result = play(changed(COSTS, [2, 7], np.nan))

@@ -84,6 +84,7 @@ def test_a_version_1_run_of_the_adaptive_learner_goes_on_with_what_it_knew(tmp_p
     assert resumed.skipped == 0 and resumed.loss[40:].max() - best < 0.02 * (stored[0] - best)
 
 
+@pytest.mark.slow
 def test_a_version_2_file_opens_for_good():
     """It has seen three rounds of two labelled kinds of episode, and the first kind is next."""
     learner, path = mc.adaptive_metacurl(MDP, contexts=2), V2 / "adaptive_metacurl.safetensors"
@@ -162,6 +163,7 @@ def test_a_version_2_estimator_goes_on_inside_another_learner_in_float64():
     ],
     ids=["contexts", "covariates", "delay", "lean", "mdp"],
 )
+@pytest.mark.slow
 def test_a_version_2_state_with_no_configuration_is_refused_by_its_arrays(learner):
     with pytest.raises(ValueError, match=r"week\.safetensors: mismatched state"):
         mc.load(V2 / "week.safetensors", like={"learners": [jax.eval_shape(learner().init, KEY)]})

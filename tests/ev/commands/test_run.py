@@ -74,6 +74,7 @@ def test_the_policy_table_goes_by_the_local_clock(tmp_path, monkeypatch):
     assert strategies["learner"] == pytest.approx(strategies["timer"])
 
 
+@pytest.mark.slow
 def test_a_sweep_trades_price_for_peak(tmp_path):
     assert main(command(tmp_path, *GREEDY, "--congestion", "0", "--sweep", "2", rows=sessions(per_day=80))) == 0
     summary = json.loads(outputs(tmp_path)["summary.json"])
