@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from metacurl_jax.envs.charging import HOURS
-from metacurl_jax.ev.backtest.days import QUARTER, Day
+from metacurl_jax.ev.backtest.days import QUARTER, Day, month_of
 from metacurl_jax.ev.backtest.meter import Meter
 from metacurl_jax.ev.backtest.sessions import Floats
 
@@ -58,8 +58,7 @@ class Billing(NamedTuple):
         estimated, last_day = np.isnan(series[0]), np.arange(max(played - 4 * HOURS, 0), played)
         closing = series[:, played:]
         np.copyto(closing, series[:, np.resize(last_day, closing.shape[1])], where=np.isnan(closing))
-        walls = meter.clock.wall(origin + QUARTER * np.arange(-1, 4 * hours + 1))
-        calendar = walls.astype("datetime64[s]").astype("datetime64[M]")
+        calendar = month_of(meter.clock, origin + QUARTER * np.arange(-1, 4 * hours + 1)).astype("datetime64[M]")
         months = np.unique(calendar[1 : played + 1])
         partial = np.isin(months, calendar[[0, played + 1]])
         month, (prices, fees, base) = (calendar[1:-1] - months[0]).astype(np.int64), series

@@ -15,7 +15,7 @@ def timer_load(run: Run, clock: Clock, hour: int) -> Floats:
     wall = clock.wall(sessions.plug_in)
     wait = (hour - FIRST_HOUR) % HOURS * HOUR - (wall - FIRST_HOUR * HOUR) % (HOURS * HOUR)
     start = np.where(wait > 0, clock.instants(wall + wait), sessions.plug_in)
-    latest = run.deadline - HOUR * sessions.expected / sessions.power
+    latest = run.deadline - sessions.expected_need
     start = np.clip(start, sessions.plug_in, np.maximum(latest, sessions.plug_in))
     end = np.minimum(start + sessions.need, sessions.plug_out)
     return block_load(start, end, sessions.power, run.origin, len(run.prices))
